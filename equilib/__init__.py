@@ -1,0 +1,73 @@
+"""Generalized Nash equilibria of convex games, and the variational inequalities behind them."""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING, Any
+
+from equilib import algorithms, linsolvers, problems
+from equilib._version import __version__
+from equilib.driver.solution import Solution
+from equilib.driver.solver import Solver, solve
+from equilib.errors import (
+    EquilibError,
+    InvalidFile,
+    InvalidOption,
+    InvalidProblem,
+    PluginError,
+    UnsupportedProblem,
+)
+from equilib.files import load, save
+from equilib.operators import LowRankUpdate
+from equilib.problems.builder import GameBuilder
+from equilib.problems.game import QuadraticGame
+from equilib.problems.nonlinear import NonlinearGame, NonlinearVI, lcp, mcp
+from equilib.problems.vi import VI, AffineVI
+from equilib.status import Status
+
+if TYPE_CHECKING:
+    from equilib.driver.batch import solve_many
+    from equilib.studies.compare import compare
+
+__all__ = [
+    "VI",
+    "AffineVI",
+    "EquilibError",
+    "GameBuilder",
+    "InvalidFile",
+    "InvalidOption",
+    "InvalidProblem",
+    "LowRankUpdate",
+    "NonlinearGame",
+    "NonlinearVI",
+    "PluginError",
+    "QuadraticGame",
+    "Solution",
+    "Solver",
+    "Status",
+    "UnsupportedProblem",
+    "__version__",
+    "algorithms",
+    "compare",
+    "lcp",
+    "linsolvers",
+    "load",
+    "mcp",
+    "problems",
+    "save",
+    "solve",
+    "solve_many",
+]
+
+# These are imported on first use, to keep `import equilib` quick.
+_LAZY = {"solve_many": "driver.batch", "compare": "studies.compare"}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("plots", "testing"):
+        return _import_module(f"equilib.{name}")
+    if name in _LAZY:
+        return getattr(_import_module(f"equilib.{_LAZY[name]}"), name)
+    raise AttributeError(f"module 'equilib' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "plots"]

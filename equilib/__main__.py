@@ -1,0 +1,5 @@
+import sys
+
+from equilib.cli import main
+
+sys.exit(main())

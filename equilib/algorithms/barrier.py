@@ -1,0 +1,244 @@
+"""The state of a primal-dual interior-point method on a box, and its vector passes.
+
+Each finite bound has a gap and a force, both positive; row 0 of an array is for the lower bounds
+and row 1 for the upper. A gap tends to z's distance from its bound, but need not start there. For
+an inequality's multiplier, the gap is that multiplier and the force is the row's slack.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from equilib._arrays import Vector
+from equilib._jit import kernel
+from equilib.algorithms.base import Task
+
+_ACCURACY = 1e-6
+_LONG_ENOUGH = 0.7
+
+
+class Pairs(NamedTuple):
+    """An absent bound has `present` 0, gap 1 and force 0, and these never change."""
+
+    bound: Vector
+    present: Vector
+    gap: Vector
+    force: Vector
+    d_gap: Vector
+    d_force: Vector
+    target: Vector  # What the Newton step aims gap * force at.
+
+
+class Barrier:
+    """A point z with its gaps and forces."""
+
+    def __init__(self, task: Task, z: Vector) -> None:
+        vi = self.vi = task.vi
+        self.newton, self.z = task.newton, z
+        self.pairs = Pairs(*np.zeros((7, 2, vi.size)))
+        self.count = max(1, _find_bounds(vi.lower, vi.upper, self.pairs))
+        self._spare = np.empty((2, vi.size)), np.empty((2, vi.size))
+        self._diagonal, self._rhs = np.empty(vi.size), np.empty(vi.size)
+
+    @staticmethod
+    def cold(task: Task, least: float) -> "Barrier":
+        """Start near the solution of the problem with springs for bounds (after Mehrotra, 1992)."""
+        vi = task.vi
+        origin = vi.project(np.zeros(vi.size))
+        barrier = Barrier(task, origin)
+        pairs = barrier.pairs
+        task.newton.factor(pairs.present[0] + pairs.present[1] + 1e-6)
+        barrier.z = origin - task.newton.solve(vi.operator(origin), 1e-3)
+        barrier.center(vi.operator(barrier.z), least)
+        return barrier
+
+    @staticmethod
+    def interior(task: Task, z: Vector, value: Vector) -> "Barrier":
+        """Start at a z strictly within the box. Its gaps are its true distances, and stay so."""
+        barrier = Barrier(task, z)
+        pairs = barrier.pairs
+        np.copyto(pairs.gap, abs(z - pairs.bound), where=pairs.present > 0)
+        barrier.lift(value)
+        return barrier
+
+    def lift(self, value: Vector) -> None:
+        """Raise the forces until no product is far below the error in T(z) = force."""
+        pairs = self.pairs
+        error = self.merit(value, 0.0) - self.mu
+        np.maximum(
+            pairs.force, pairs.present * error / np.maximum(pairs.gap, error**0.5), out=pairs.force
+        )
+
+    def merit(self, value: Vector, length: float) -> float:
+        """After a step of this length: the mean square error in T(z) = force, rooted, plus mu."""
+        pairs = self.pairs
+        force = pairs.force + length * pairs.d_force if length else pairs.force
+        error = (value - force[0] + force[1])[self.vi.lower < self.vi.upper]
+        mu = self.mu_after(length) if length else self.mu
+        return float(np.sqrt(error @ error / max(1, len(error)))) + mu
+
+    def center(self, value: Vector, least: float) -> None:
+        """Take gaps and forces from z and T(z), moved inside by their violation or by `least`."""
+        _center(self.z, value, self.pairs, least)
+
+    @property
+    def mu(self) -> float:
+        return float(np.vdot(self.pairs.gap, self.pairs.force)) / self.count
+
+    def factor(self, extra: Vector | None = None) -> None:
+        _stiffness(self.pairs, self._diagonal)
+        if extra is not None:
+            self._diagonal += extra
+        self.newton.factor(self._diagonal)
+
+    def direction(self, value: Vector, tolerance: float) -> tuple[Vector, float]:
+        """The Newton step for `pairs.target`, and the longest step length that stays positive."""
+        _right_hand_side(self.z, value, self.pairs, self._rhs)
+        dz = self.newton.solve(self._rhs, tolerance)
+        return dz, _complete(self.z, dz, self.pairs)
+
+    def predict_and_correct(self, value: Vector, correctors: int) -> tuple[Vector, float]:
+        """Mehrotra's direction, then Gondzio's correctors while it is short. Returns as above."""
+        mu, pairs = self.mu, self.pairs
+        self.aim(0.0, 0.0)
+        reach = min(1.0, self.direction(value, _ACCURACY)[1])
+        target = mu * min(1.0, self.mu_after(reach) / mu) ** 3 if mu else 0.0
+        # After a short predictor, its second-order term is mostly noise.
+        self.aim(target, min(1.0, 3 * reach))
+        dz, longest = self.direction(value, _ACCURACY)
+        for _ in range(correctors):
+            if longest > _LONG_ENOUGH:
+                break
+            _recenter(pairs, min(1.0, 1.5 * longest + 0.2), target)
+            self.pairs = pairs._replace(d_gap=self._spare[0], d_force=self._spare[1])
+            new_dz, new_longest = self.direction(value, _ACCURACY)
+            if new_longest < 1.01 * longest:
+                self.pairs = pairs
+                break
+            self._spare, pairs = (pairs.d_gap, pairs.d_force), self.pairs
+            dz, longest = new_dz, new_longest
+        return dz, longest
+
+    def mu_after(self, length: float) -> float:
+        return _products_after(self.pairs, length) / self.count
+
+    def aim(self, mu: float, second_order: float) -> None:
+        """Aim at mu, less a share of the error that the last direction's linearisation made."""
+        _aim(self.pairs, mu, second_order)
+
+    def move(self, dz: Vector, length: float) -> None:
+        _move(self.z, dz, self.pairs, length)
+
+
+@kernel
+def _find_bounds(lower: Vector, upper: Vector, pairs: Pairs) -> int:
+    count = 0
+    for side in range(2):
+        for i in range(len(lower)):
+            bound, pairs.gap[side, i] = upper[i] if side else lower[i], 1.0
+            if abs(bound) < np.inf and lower[i] < upper[i]:
+                pairs.bound[side, i], pairs.present[side, i] = bound, 1.0
+                count += 1
+    return count
+
+
+@kernel
+def _center(z: Vector, value: Vector, pairs: Pairs, least: float) -> None:
+    bound, present, gap, force = pairs[:4]
+    outside = pulling = count = 0.0
+    for side in range(2):
+        sign = 1.0 - 2 * side
+        for i in range(len(z)):
+            if present[side, i]:
+                gap[side, i], force[side, i] = sign * (z[i] - bound[side, i]), sign * value[i]
+                outside += min(gap[side, i], 0.0) ** 2
+                pulling += 0.0 if present[1 - side, i] else min(force[side, i], 0.0) ** 2
+                count += 1
+    shift = max(least, np.sqrt((outside + pulling) / max(count, 1.0)))
+    for side in range(2):
+        for i in range(len(z)):
+            if present[side, i]:
+                gap[side, i] = max(gap[side, i], 0.0) + shift
+                force[side, i] = max(force[side, i], 0.0) + shift
+                # A far bound must not dominate the average product.
+                force[side, i] *= min(1.0, 100 * shift / gap[side, i])
+
+
+@kernel
+def _stiffness(pairs: Pairs, diagonal: Vector) -> None:
+    gap, force = pairs.gap, pairs.force
+    for i in range(len(diagonal)):
+        diagonal[i] = force[0, i] / gap[0, i] + force[1, i] / gap[1, i]
+
+
+@kernel
+def _right_hand_side(z: Vector, value: Vector, pairs: Pairs, rhs: Vector) -> None:
+    bound, _, gap, force, _, _, target = pairs
+    for i in range(len(z)):
+        below = (target[0, i] - force[0, i] * (z[i] - bound[0, i] - gap[0, i])) / gap[0, i]
+        above = (target[1, i] - force[1, i] * (bound[1, i] - z[i] - gap[1, i])) / gap[1, i]
+        rhs[i] = below - above - value[i]
+
+
+@kernel
+def _complete(z: Vector, dz: Vector, pairs: Pairs) -> float:
+    longest = 1e3
+    for side in range(2):
+        sign, bound, present = 1.0 - 2 * side, pairs.bound[side], pairs.present[side]
+        gap, force, target = pairs.gap[side], pairs.force[side], pairs.target[side]
+        d_gap, d_force = pairs.d_gap[side], pairs.d_force[side]
+        for i in range(len(z)):
+            d_gap[i] = present[i] * (sign * dz[i] + (sign * (z[i] - bound[i]) - gap[i]))
+        for i in range(len(z)):
+            d_force[i] = (target[i] - force[i] * d_gap[i]) / gap[i] - force[i]
+        for i in range(len(z)):
+            if gap[i] + longest * d_gap[i] < 0:
+                longest = -gap[i] / d_gap[i]
+            if force[i] + longest * d_force[i] < 0:
+                longest = -force[i] / d_force[i]
+    return longest
+
+
+@kernel
+def _products_after(pairs: Pairs, length: float) -> float:
+    _, _, gap, force, d_gap, d_force, _ = pairs
+    total = 0.0
+    for side in range(2):
+        for i in range(gap.shape[1]):
+            new_gap = gap[side, i] + length * d_gap[side, i]
+            total += new_gap * (force[side, i] + length * d_force[side, i])
+    return total
+
+
+@kernel
+def _aim(pairs: Pairs, mu: float, second_order: float) -> None:
+    _, present, _, _, d_gap, d_force, target = pairs
+    for side in range(2):
+        for i in range(target.shape[1]):
+            target[side, i] = (
+                present[side, i] * mu - second_order * d_gap[side, i] * d_force[side, i]
+            )
+
+
+@kernel
+def _recenter(pairs: Pairs, length: float, mu: float) -> None:
+    """Adjust the aim of the pairs that a step of this length would leave far from mu."""
+    _, present, gap, force, d_gap, d_force, target = pairs
+    for side in range(2):
+        for i in range(target.shape[1]):
+            new_gap = gap[side, i] + length * d_gap[side, i]
+            product = new_gap * (force[side, i] + length * d_force[side, i])
+            wanted = min(max(product, 0.1 * mu), 10 * mu)
+            target[side, i] += present[side, i] * max(wanted - product, -10 * mu)
+
+
+@kernel
+def _move(z: Vector, dz: Vector, pairs: Pairs, length: float) -> None:
+    _, _, gap, force, d_gap, d_force, _ = pairs
+    for i in range(len(z)):
+        z[i] += length * dz[i]
+    for side in range(2):
+        for i in range(len(z)):
+            gap[side, i] += length * d_gap[side, i]
+        for i in range(len(z)):
+            force[side, i] += length * d_force[side, i]

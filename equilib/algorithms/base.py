@@ -1,0 +1,83 @@
+"""What an algorithm must provide, and what it is given."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from enum import Enum
+from math import nan
+from typing import ClassVar, NamedTuple
+
+from equilib._arrays import Vector
+from equilib.kkt.box_vi import BoxVI
+from equilib.kkt.newton_system import NewtonSystem
+from equilib.options import Options
+
+
+class Need(Enum):
+    """What an algorithm can require. The first two are checked before it runs."""
+
+    AFFINE = "an affine operator"
+    PLAYERS = "a game with players"
+    LINSOLVER = "a linear solver"
+    # A problem that is not monotone is still tried, since the answer is checked anyway.
+    MONOTONE = "a monotone operator"
+
+
+class Iterate(NamedTuple):
+    """An algorithm's current point.
+
+    Attributes
+    ----------
+    z : the point, in the BoxVI's terms. The algorithm may overwrite it later.
+    mu : an interior-point method's barrier parameter
+    steps : the iterations taken since the last point
+    polished : whether z already solves the equations of a guessed active set
+    """
+
+    z: Vector
+    mu: float = nan
+    steps: int = 1
+    polished: bool = False
+
+
+@dataclass
+class Task:
+    """One solve, as an algorithm sees it.
+
+    Attributes
+    ----------
+    vi : the problem
+    start : a z within the box to start from, or None
+    newton : the Newton system, with the user's choice of linear solver
+    tol : the tolerance that the driver will apply
+    max_steps : the most iterations that the next Iterate may stand for
+    """
+
+    vi: BoxVI
+    start: Vector | None
+    newton: NewtonSystem
+    tol: float
+    max_steps: int = 1
+
+
+class Algorithm(Options):
+    """An algorithm's options and its steps. Subclass it, and declare options as pydantic fields.
+
+    The driver owns the loop, the limits and the verdict. It checks the residuals of every
+    `check_every`-th iterate, and looks for a proof that there is no solution once `patience`
+    iterations bring no progress.
+    """
+
+    name: ClassVar[str] = "unregistered"
+    needs: ClassVar[frozenset[Need]] = frozenset()
+    default_max_iter: ClassVar[int] = 100_000
+    check_every: ClassVar[int] = 1
+    patience: ClassVar[int] = 1000
+
+    @abstractmethod
+    def iterate(self, task: Task) -> Iterator[Iterate]:
+        """Set up, then yield iterates. To give up, return, or raise `Stop` with the reason."""
+
+    def finish(self, task: Task, z: Vector) -> Iterator[Iterate]:
+        """Yield refinements of the last point z. The driver keeps one only if it is better."""
+        return iter(())

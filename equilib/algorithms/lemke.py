@@ -1,0 +1,61 @@
+"""Complementary pivoting.
+
+C. E. Lemke, Bimatrix equilibrium points and mathematical programming, 1965.
+"""
+
+from collections.abc import Iterator
+from typing import ClassVar
+
+import numpy as np
+
+from equilib._arrays import Vector, require_memory
+from equilib._pivoting import FOUND, RUNNING, Path
+from equilib.algorithms.base import Algorithm, Iterate, Need, Task
+from equilib.algorithms.polish import polish
+from equilib.kkt.box_vi import BoxVI
+from equilib.status import Status, Stop
+
+_LABELS = 8
+_WORK_PER_YIELD = 5e7  # Keeps Ctrl-C and the time limit within reach.
+
+
+class Lemke(Algorithm):
+    """Lemke's pivoting: exact on small dense problems, and not limited to monotone ones."""
+
+    name: ClassVar[str] = "lemke"
+    needs: ClassVar[frozenset[Need]] = frozenset({Need.AFFINE, Need.LINSOLVER})
+    patience: ClassVar[int] = 10**9  # Residuals say nothing until the last pivot.
+
+    def iterate(self, task: Task) -> Iterator[Iterate]:
+        size = task.vi.size
+        require_memory(12.0 * size**2, "lemke", "Use algorithm='pd-ipm' or 'auto'.")
+        chunk = 1 + int(_WORK_PER_YIELD / (2 * size) ** 2)
+        for path in _paths(task.vi):
+            while path.state == RUNNING:
+                pivots = path.advance(min(task.max_steps, chunk))
+                yield Iterate(path.point(), steps=pivots)
+            if path.state == FOUND:
+                return
+        raise Stop(Status.NUMERICAL_ERROR, "Every path of lemke ended on a ray.")
+
+    def finish(self, task: Task, z: Vector) -> Iterator[Iterate]:
+        """Rounding builds up over the pivots: solve the last basis afresh."""
+        return polish(task, z, 1)
+
+
+def _paths(vi: BoxVI) -> Iterator[Path]:
+    """Lemke's path, which settles any monotone problem; then paths that reach further."""
+    M, q, n = vi.matrix.toarray(), vi.offset, vi.n
+    first = Path(M, q, vi.lower, vi.upper)
+    yield first
+    equalities = n + np.flatnonzero(vi.lower[n:] == -np.inf)
+    if len(equalities):
+        # A penalty on the equalities changes no solution, and makes a game on simplices copositive.
+        G = M[equalities, :n]
+        weight = 2 * abs(M[:n, :n]).max() / abs(G[G != 0]).min(initial=1.0) ** 2
+        penalized, shifted = M.copy(), q.copy()
+        penalized[:n, :n] += min(weight, 1e6) * G.T @ G
+        shifted[:n] += min(weight, 1e6) * G.T @ q[equalities]
+        yield Path(penalized, shifted, vi.lower, vi.upper)
+    for label in range(min(first.legs, _LABELS)):
+        yield Path(M, q, vi.lower, vi.upper, label)

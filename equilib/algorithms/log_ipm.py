@@ -1,0 +1,152 @@
+"""The log-domain interior-point method.
+
+B. Liu and D. Liao-McPherson, A log-domain interior point method for convex quadratic games, 2024.
+
+Each force is r e^v and each gap r e^-v, with r = sqrt(mu), so every iterate is perfectly centred.
+For a fixed v the Newton direction is affine in 1/r: one factorisation and two solves give it for
+all r at once, and with it the least r that keeps the step in v within a bound.
+"""
+
+from collections.abc import Iterator
+from typing import ClassVar, Literal
+
+import numpy as np
+from pydantic import Field
+
+from equilib._arrays import Vector
+from equilib.algorithms.barrier import Barrier
+from equilib.algorithms.base import Algorithm, Iterate, Need, Task
+from equilib.algorithms.polish import polish
+
+_MOST_SHRINKING = 1e3  # Of r in one step; without a limit, r would reach 0 where nothing binds.
+_MOST_GROWTH = 10.0
+_EXHAUSTED = 1e-15  # An r this small is below rounding.
+
+
+class LogDomainIPM(Algorithm):
+    """Log-domain interior-point method (Liu and Liao-McPherson), with long or the paper's steps."""
+
+    name: ClassVar[str] = "log-ipm"
+    needs: ClassVar[frozenset[Need]] = frozenset({Need.AFFINE, Need.LINSOLVER, Need.MONOTONE})
+    default_max_iter: ClassVar[int] = 500
+    patience: ClassVar[int] = 30
+
+    steps: Literal["long", "paper"] = Field("long", description="'paper' is its Algorithm 1")
+    bound: float | None = Field(
+        None, gt=0, description="on |dv| in the search for mu; by default 4, or 0.99 for 'paper'"
+    )
+    beta: float = Field(0.7, ge=0.5, le=1, description="paper: damping of long steps")
+    eta_1: int = Field(1, ge=1, description="paper: Newton steps for each mu")
+    eta_2: int = Field(10, ge=1, description="paper: Newton steps at the last mu")
+    tau: float = Field(1e-6, ge=0, description="paper: Newton steps end once |dv| is this small")
+    epsilon: float | None = Field(
+        None, gt=0, description="paper: the last mu; by default mu falls until tol is met"
+    )
+    polish: bool = Field(True, description="finish on a guessed active set")
+
+    def iterate(self, task: Task) -> Iterator[Iterate]:
+        if self.steps == "paper":
+            yield from self._paper_steps(task)
+            return
+        if task.start is not None and self.polish:
+            yield from polish(task, task.start, 10)
+        yield from self._long_steps(task)
+
+    def finish(self, task: Task, z: Vector) -> Iterator[Iterate]:
+        return polish(task, z, 3 if self.polish else 0)
+
+    def _long_steps(self, task: Task) -> Iterator[Iterate]:
+        point = _Centred(Barrier.cold(task, least=1.0))
+        while point.r > _EXHAUSTED:
+            point.linearize()
+            _, shrink = point.shrink_range(self.bound or 4.0)
+            shrink = max(shrink, 1 / _MOST_GROWTH)
+            dv = point.dv(shrink)
+            # Newton's model gives force * (1 + dv) and gap * (1 - dv). Take the one that grows at
+            # its word, and centre the other on it: for a settled pair that is exact, however long.
+            point.move(shrink, np.where(dv > 0, 1 + dv, 1 / (1 - dv)))
+            yield Iterate(point.z, point.r**2 * task.vi.cost_unit)
+
+    def _paper_steps(self, task: Task) -> Iterator[Iterate]:
+        point = _Centred(_paper_start(task))
+        first_r, epsilon, largest = point.r, self.epsilon or _EXHAUSTED**2, np.inf
+
+        def newton(shrink: float, count: int) -> Iterator[Iterate]:
+            nonlocal largest
+            for step in range(count):
+                if step:
+                    point.linearize()
+                    shrink = 1.0
+                dv = point.dv(shrink)
+                largest = float(abs(dv).max())
+                point.move(shrink, np.exp(dv / max(1.0, largest**2 / (2 * self.beta))))
+                yield Iterate(point.z, (point.r / first_r) ** 2)
+                if largest <= self.tau:
+                    return
+
+        while largest > 1 or (point.r / first_r) ** 2 > epsilon:
+            point.linearize()
+            least, most = point.shrink_range(self.bound or 0.99)
+            yield from newton(most if most >= max(least, 1.0) else 1.0, self.eta_1)
+        point.linearize()
+        yield from newton(1.0, self.eta_2)
+
+
+class _Centred:
+    """A Barrier whose every gap times force is r^2. To `shrink` by k is to divide r by k."""
+
+    def __init__(self, barrier: Barrier) -> None:
+        self._barrier, self.z, self.r = barrier, barrier.z, np.sqrt(barrier.mu) or 1.0
+        pairs = self._pairs = barrier.pairs
+        self._present = pairs.present > 0
+        self._set(np.sqrt(pairs.force / pairs.gap))
+
+    def _set(self, exp_v: Vector) -> None:
+        self._exp_v = exp_v
+        np.divide(self.r, exp_v, out=self._pairs.gap, where=self._present)
+        np.multiply(self.r, exp_v, out=self._pairs.force, where=self._present)
+
+    def linearize(self) -> None:
+        """Find dz and dv for every shrink. A new r is the Barrier's target 2 r r_new - r^2."""
+        barrier, pairs = self._barrier, self._pairs
+        value = barrier.vi.operator(self.z)
+        barrier.factor()
+        barrier.aim(-(self.r**2), 0.0)
+        self._dz_at_zero, _ = barrier.direction(value, 1e-8)
+        self._d1 = -pairs.present - pairs.d_gap / pairs.gap
+        barrier.aim(self.r**2, 0.0)
+        self._dz_here, _ = barrier.direction(value, 1e-8)
+        self._d0 = -self._d1 - pairs.d_gap / pairs.gap
+
+    def dv(self, shrink: float) -> Vector:
+        return self._d0 + shrink * self._d1
+
+    def shrink_range(self, bound: float) -> tuple[float, float]:
+        """The least and the most shrink with |dv| <= bound. They cross if there is none."""
+        moving = self._d1 != 0
+        middle, reach = -self._d0 / self._d1, bound / abs(self._d1)
+        least = np.max(middle - reach, where=moving, initial=0.0)
+        return float(least), float(np.min(middle + reach, where=moving, initial=_MOST_SHRINKING))
+
+    def move(self, shrink: float, exp_dv: Vector) -> None:
+        """z takes its whole Newton step, so its multipliers are the dual-feasible r e^v (1 + dv)."""
+        self.z += self._dz_at_zero + (self._dz_here - self._dz_at_zero) / shrink
+        self.r /= shrink
+        self._set(self._exp_v * exp_dv)
+
+
+def _paper_start(task: Task) -> Barrier:
+    """mu = 1 and v = 1 in the paper's scaling: costs over |f| + 1, and each row over |b| + 1.
+
+    Newton's method is affine invariant, so from there on the steps are the paper's in any units.
+    """
+    vi, n = task.vi, task.vi.n
+    barrier = Barrier(task, vi.project(np.zeros(vi.size)))
+    pairs, present = barrier.pairs, barrier.pairs.present > 0
+    mu = (1 + abs(vi.offset * vi.cost_unit / vi.unit)[:n].max()) / vi.cost_unit
+    gap = (1 + abs(pairs.bound) * vi.unit) / (np.e * vi.unit)
+    slack = (vi.unit[n:] / vi.cost_unit + abs(vi.offset[n:])) / np.e
+    gap[:, n:] = mu / slack
+    np.copyto(pairs.gap, gap, where=present)
+    np.copyto(pairs.force, mu / gap, where=present)
+    return barrier

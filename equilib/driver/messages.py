@@ -1,0 +1,67 @@
+"""What a solve says: the iteration table, and the sentences that explain a certificate."""
+
+from math import isnan
+
+import numpy as np
+
+from equilib.driver.solution import Record
+from equilib.kkt.certificates import Certificate
+from equilib.problems.vi import VI
+
+_NAMED = 8
+
+TABLE_HEADER = "iteration  stationarity  feasibility  complementarity         mu    seconds"
+
+
+def table_row(record: Record) -> str:
+    mu = "-" if isnan(record.mu) else f"{record.mu:.2e}"
+    return (
+        f"{record.iteration:>9}  {record.stationarity:>12.2e}  {record.feasibility:>11.2e}  "
+        f"{record.complementarity:>15.2e}  {mu:>9}  {record.seconds:>9.4f}"
+    )
+
+
+def explain(certificate: Certificate, problem: VI) -> str:
+    """Name the constraints in conflict, or the variables that run off."""
+    if certificate.direction is not None:
+        moving = np.flatnonzero(certificate.direction)
+        names = [f"x[{j}]{_owner(problem, j)}" for j in moving[:_NAMED]]
+        return (
+            f"There is no equilibrium: from every feasible point it pays to move "
+            f"{_listed(names, len(moving))} further along certificate.direction. "
+            "Add a bound or a convex cost."
+        )
+    rows = [("A", int(i)) for i in np.flatnonzero(certificate.nu)]
+    rows += [("G", int(i)) for i in np.flatnonzero(certificate.lam)]
+    bounds = [("lb", j) for j in np.flatnonzero(certificate.nu_lb)]
+    bounds += [("ub", j) for j in np.flatnonzero(certificate.nu_ub)]
+    shared = problem.players.shared if problem.players else ()
+    names = {}  # Named constraints come first, since they say the most.
+    for name, matrix, start, stop in shared:
+        hit = [row for row in rows if row[0] == matrix and start <= row[1] < stop]
+        if hit and name != f"{matrix}[{start}]" and len(names) < _NAMED:
+            places = _listed([f"{matrix}[{i}]" for _, i in hit[:3]], len(hit))
+            names[f"{name!r} ({places})"] = hit
+    named = {row for hit in names.values() for row in hit}
+    rest = [row for row in rows if row not in named]
+    labels = [*names, *(f"{key}[{i}]{_row_owner(problem, key, i)}" for key, i in rest[:_NAMED])]
+    labels += [f"{key}[{j}]{_owner(problem, j)}" for key, j in bounds[:_NAMED]]
+    listed = _listed(labels[:_NAMED], len(names) + len(rest) + len(bounds))
+    return f"No point meets these constraints together: {listed}. Relax one of them."
+
+
+def _owner(problem: VI, variable: int) -> str:
+    players = problem.players
+    return f" of {players.names[players.owners[variable]]!r}" if players else ""
+
+
+def _row_owner(problem: VI, matrix: str, row: int) -> str:
+    if problem.players is None:
+        return ""
+    variables = getattr(problem, matrix)[[row]].nonzero()[1]
+    local = len(np.unique(problem.players.owners[variables])) == 1
+    return _owner(problem, variables[0]) if local else ""
+
+
+def _listed(names: list[str], total: int) -> str:
+    return ", ".join(names) + (f" and {total - len(names):,} more" if total > len(names) else "")

@@ -1,0 +1,312 @@
+"""One solve: the loop over an algorithm's iterates, and the verdict on them."""
+
+from collections.abc import Callable, Iterator
+from math import inf, isfinite, nan
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from pydantic import Field
+
+from equilib._arrays import Vector
+from equilib._threads import OutOfTime
+from equilib.algorithms import Algorithm, Iterate, Need, Task
+from equilib.driver import messages
+from equilib.driver.solution import Progress, Record, Solution
+from equilib.errors import PluginError
+from equilib.kkt.box_vi import BoxVI
+from equilib.kkt.certificates import Certificate, find_certificate
+from equilib.kkt.residuals import Point, assess
+from equilib.options import Options
+from equilib.status import Status, Stop
+
+# The outcomes that an algorithm may report for itself. After one, `auto` tries its next choice.
+_FAILURES = (
+    Status.INACCURATE,
+    Status.NON_VARIATIONAL,
+    Status.DIVERGED,
+    Status.NUMERICAL_ERROR,
+    Status.MAX_ITER,
+)
+_MOST_RESCALINGS = 20
+_NEARLY = 1e-4
+_TOO_FAR = 1e30
+
+
+class Settings(Options):
+    """The limits on a solve."""
+
+    tol: float = Field(gt=0, lt=1)
+    max_iter: int | None = Field(ge=0)
+    time_limit: float | None = Field(ge=0, allow_inf_nan=True)
+    callback: Callable[[Progress], Any] | None
+    verbose: bool
+
+
+class _Verdict(Exception):
+    """Ends the whole solve. Only this file raises it."""
+
+    def __init__(self, status: Status, message: str) -> None:
+        self.status, self.message = status, message
+
+
+class Run:
+    """Tries algorithms in turn on one task, and keeps the best point that any of them yields."""
+
+    def __init__(self, task: Task, settings: Settings, began: float) -> None:
+        self._task, self._settings, self._began = task, settings, began
+        self._deadline = inf if settings.time_limit is None else began + settings.time_limit
+        self._iterations = 0
+        self._history: list[Record] = []
+        self._best: Point | None = None
+        self._certificate: Certificate | None = None
+        self._searched = False
+        self.abandoned_workspace = False
+        task.newton.begin(task.vi, self._deadline)
+
+    def solve(self, choices: Iterator[tuple[Algorithm, str]]) -> Solution:
+        notes, failure = self._task.newton.notes, None
+        try:
+            for algorithm, why in choices:
+                if failure:
+                    notes.append(
+                        f"{self._algorithm.name} ended with {failure.status}; auto fell back on "
+                        f"{algorithm.name}: {why}."
+                    )
+                elif why:
+                    notes.append(f"auto chose {algorithm.name}: {why}.")
+                self._algorithm: Algorithm = algorithm
+                for _ in range(_MOST_RESCALINGS):
+                    failure = self._attempt(algorithm)
+                    if self._is_solved() or failure.status is Status.NON_VARIATIONAL:
+                        break
+                    self._seek_certificate()
+                    if not self._rescale():
+                        break
+                if self._is_solved():
+                    break
+            assert failure is not None
+            status, message = failure.status, failure.message
+        except _Verdict as verdict:
+            status, message = verdict.status, verdict.message
+        except OutOfTime:
+            self.abandoned_workspace = True
+            status, message = Status.TIME_LIMIT, self._out_of_time().message
+        return self._solution(status, message)
+
+    def _rescale(self) -> bool:
+        """Take a nonlinear problem's units afresh where the last run ended, if they differ much."""
+        task, old = self._task, self._task.vi
+        if old.is_affine or self._last is None or not abs(self._last.z).max() < _TOO_FAR:
+            return False
+        point = assess(old, self._last.z)
+        if not isfinite(point.residuals.worst):
+            return False
+        vi = BoxVI(old.problem, point.x, old)
+        change = np.r_[vi.unit / old.unit, vi.cost_unit / old.cost_unit]
+        if not 2 < abs(np.log10(change)).max() < inf:
+            return False
+        vi.evaluations = old.evaluations
+        task.vi, task.start = vi, vi.from_user(point.x, point.y)
+        task.newton.switch_to(vi)
+        return True
+
+    def _attempt(self, algorithm: Algorithm) -> Stop:
+        """Run one algorithm to its end. What is returned matters only if nothing is solved."""
+        task = self._task
+        self._last: Iterate | None = None
+        if self._settings.verbose:
+            print(f"{algorithm.name} on {task.vi.problem!r}\n{messages.TABLE_HEADER}")
+        if task.start is not None and self._best is None:
+            self._check(Iterate(task.start))
+        ending = Stop(Status.INACCURATE, f"{algorithm.name} can make no more progress.")
+        try:
+            if not self._is_solved():
+                self._loop(algorithm)
+        except Stop as stop:
+            if stop.status not in _FAILURES:
+                raise PluginError(
+                    f"{algorithm.name} reported {stop.status}, which only the driver may do."
+                ) from None
+            ending = stop
+        last = self._last
+        if last is not None and ending.status is Status.NON_VARIATIONAL:
+            self._best = assess(task.vi, last.z)
+        elif last is not None and not last.polished and ending.status is not Status.DIVERGED:
+            self._finish(algorithm, last.z)
+        if ending.status is Status.INACCURATE and self._least() > _NEARLY:
+            return Stop(Status.NUMERICAL_ERROR, ending.message)
+        return ending
+
+    def _loop(self, algorithm: Algorithm) -> None:
+        task, settings = self._task, self._settings
+        limit = settings.max_iter
+        if limit is None:
+            limit = self._iterations + algorithm.default_max_iter
+        every = 1 if settings.callback else algorithm.check_every
+        watch, due = _StallWatch(algorithm.patience, self._iterations), self._iterations + every
+        iterates = algorithm.iterate(task)
+        while self._iterations < limit:
+            if perf_counter() > self._deadline:
+                self._check_last()
+                raise self._out_of_time()
+            task.max_steps = 1 if settings.callback else limit - self._iterations
+            try:
+                iterate = next(iterates, None)
+            except (Stop, OutOfTime):
+                self._check_last()
+                raise
+            if iterate is None:
+                self._check_last()
+                return
+            self._last = iterate = self._validated(iterate)
+            self._iterations += iterate.steps
+            if self._iterations < min(due, limit):
+                continue
+            due, point = self._iterations + every, self._check(iterate)
+            if self._calls_halt(point, iterate) and not self._is_solved():
+                raise _Verdict(Status.STOPPED, "The callback stopped the solve.")
+            if self._is_solved():
+                return
+            if point.residuals.worst > _NEARLY and not abs(iterate.z).max() < _TOO_FAR:
+                raise Stop(Status.DIVERGED, f"The iterates of {algorithm.name} grow without end.")
+            if watch.is_drifting(point, iterate.z, self._iterations, settings.tol):
+                self._seek_certificate()
+        message = f"{algorithm.name} reached its limit of {limit:,} iterations."
+        if settings.max_iter is None:
+            raise Stop(Status.MAX_ITER, message)
+        if watch.is_stalled(self._iterations):
+            self._seek_certificate()
+        raise _Verdict(Status.MAX_ITER, message)
+
+    def _finish(self, algorithm: Algorithm, z: Vector) -> None:
+        for iterate in algorithm.finish(self._task, z):
+            point = assess(self._task.vi, self._validated(iterate).z)
+            if point.residuals.worst < self._least():
+                self._best = point
+            if perf_counter() > self._deadline:
+                break
+
+    def _validated(self, iterate: Any) -> Iterate:
+        size = self._task.vi.size
+        if type(iterate) is Iterate:
+            z = iterate.z
+            if isinstance(z, np.ndarray) and z.shape == (size,) and z.dtype == np.float64:
+                return iterate
+        raise PluginError(
+            f"{self._algorithm.name} must yield Iterate(z), with z a float array of length {size}."
+        )
+
+    def _check(self, iterate: Iterate) -> Point:
+        point = assess(self._task.vi, iterate.z)
+        seconds = perf_counter() - self._began
+        self._history.append(Record(self._iterations, *point.residuals, iterate.mu, seconds))
+        if point.residuals.worst < self._least():
+            self._best = point
+        count = len(self._history)
+        if self._settings.verbose and (count <= 50 or count % 10 ** len(str(count // 100)) == 0):
+            print(messages.table_row(self._history[-1]), flush=True)
+        return point
+
+    def _check_last(self) -> None:
+        if self._last and not (self._history and self._history[-1].iteration == self._iterations):
+            self._check(self._last)
+
+    def _calls_halt(self, point: Point, iterate: Iterate) -> bool:
+        callback = self._settings.callback
+        if callback is None:
+            return False
+        seconds = self._history[-1].seconds
+        progress = Progress(self._iterations, point.x.copy(), point.residuals, iterate.mu, seconds)
+        return bool(callback(progress))
+
+    def _least(self) -> float:
+        return inf if self._best is None else self._best.residuals.worst
+
+    def _is_solved(self) -> bool:
+        return self._least() <= self._settings.tol
+
+    def _seek_certificate(self) -> None:
+        if self._searched:
+            return
+        self._searched = True
+        self._certificate = found = find_certificate(self._task.vi, self._deadline)
+        if found is not None:
+            status = Status.INFEASIBLE if found.direction is None else Status.NO_SOLUTION
+            raise _Verdict(status, messages.explain(found, self._task.vi.problem))
+
+    def _out_of_time(self) -> _Verdict:
+        return _Verdict(Status.TIME_LIMIT, f"The limit of {self._settings.time_limit:g} s passed.")
+
+    def _solution(self, status: Status, message: str) -> Solution:
+        task, tol = self._task, self._settings.tol
+        vi, problem, newton = task.vi, task.vi.problem, task.newton
+        best = self._best or assess(vi, np.zeros(vi.size) if task.start is None else task.start)
+        worst = best.residuals.worst
+        if worst <= tol and self._certificate is None:
+            status, message = Status.SOLVED, f"The residuals are within the tolerance of {tol:g}."
+        elif status not in (Status.INFEASIBLE, Status.NO_SOLUTION):
+            message += f" The best residual is {worst:.1e}. {self._advice(status)}".rstrip()
+        linsolver = newton.linsolver
+        if linsolver is None and Need.LINSOLVER in self._algorithm.needs:
+            linsolver = newton.planned_linsolver()
+        solution = Solution(
+            status,
+            message,
+            best.x,
+            best.y[: len(problem.b)],
+            best.y[len(problem.b) :],
+            np.maximum(best.force, 0.0),
+            np.maximum(-best.force, 0.0),
+            best.residuals,
+            self._algorithm.name,
+            linsolver and linsolver.name,
+            tuple(newton.notes),
+            self._iterations,
+            newton.factorizations,
+            vi.evaluations,
+            perf_counter() - self._began,
+            tuple(self._history),
+            self._certificate,
+            problem.players,
+            problem.costs(best.x) if isfinite(worst) else None,
+        )
+        if self._settings.verbose:
+            print(*solution.notes, f"{status}: {message}", sep="\n")
+        return solution
+
+    def _advice(self, status: Status) -> str:
+        if status in (Status.STOPPED, Status.NON_VARIATIONAL):
+            return ""
+        if status is Status.TIME_LIMIT:
+            return "Raise time_limit, or pass this solution as start."
+        if status is Status.MAX_ITER:
+            return "Raise max_iter, loosen tol, or try another algorithm."
+        if status is Status.INACCURATE:
+            return "Loosen tol, or try linsolver='sparse-lu'."
+        if Need.MONOTONE in self._algorithm.needs and self._task.vi.is_affine:
+            return "Check problem.monotonicity: if it is negative, try algorithm='lemke'."
+        return "Try another start or another algorithm."
+
+
+class _StallWatch:
+    """Without a solution to approach, residuals level off while the iterates run away."""
+
+    def __init__(self, patience: int, iteration: int) -> None:
+        self._patience, self._since = patience, iteration
+        self._records, self._size = [inf] * 3, nan
+
+    def is_stalled(self, iteration: int) -> bool:
+        return iteration - self._since >= self._patience
+
+    def is_drifting(self, point: Point, z: Vector, iteration: int, tol: float) -> bool:
+        for k, residual in enumerate(point.residuals):
+            if self._records[k] > tol and residual < 0.8 * self._records[k]:
+                self._records[k], self._since, self._size = residual, iteration, nan
+        if iteration - self._since < self._patience // 2:
+            return False
+        size = float(abs(z).max())
+        if not self._size >= 0:
+            self._size = size
+        far = max(self._records[:2]) > _NEARLY
+        return far and self.is_stalled(iteration) and size > 1.2 * self._size

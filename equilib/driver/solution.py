@@ -1,0 +1,142 @@
+"""What a solve returns."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from equilib._arrays import Vector
+from equilib.kkt.certificates import Certificate
+from equilib.kkt.residuals import Residuals
+from equilib.problems.players import Players
+from equilib.status import Status
+
+_SHOWN = 6
+
+
+class Record(NamedTuple):
+    """One checked iterate. `mu` is NaN for a method that has no barrier parameter."""
+
+    iteration: int
+    stationarity: float
+    feasibility: float
+    complementarity: float
+    mu: float
+    seconds: float
+
+    @property
+    def residual(self) -> float:
+        """The worst of the three residuals, which `tol` is compared with."""
+        return max(self.stationarity, self.feasibility, self.complementarity)
+
+
+class Progress(NamedTuple):
+    """What a callback is given at each iteration. It stops the solve by returning True."""
+
+    iteration: int
+    x: Vector
+    residuals: Residuals
+    mu: float
+    seconds: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """The outcome of a solve, with the best point found.
+
+    Attributes
+    ----------
+    status, message : the verdict, and a sentence on what it means or what to try
+    x, nu, lam, nu_lb, nu_ub : at a solution, F(x) = A'nu + G'lam + nu_lb - nu_ub
+    residuals : of that point, on the user's data
+    algorithm, linsolver : the names of those that ran last; linsolver is None if none was used
+    notes : what `auto` chose and why, and every fallback
+    iterations, factorizations, evaluations, seconds : the work done. Evaluations are of the
+        operator, by the algorithm.
+    history : a Record for each iterate that was checked
+    certificate : the proof, for `infeasible` and `no_solution`
+    players, player_costs : the structure behind `strategies`, `costs` and `prices`
+    """
+
+    status: Status
+    message: str
+    x: Vector
+    nu: Vector
+    lam: Vector
+    nu_lb: Vector
+    nu_ub: Vector
+    residuals: Residuals
+    algorithm: str
+    linsolver: str | None
+    notes: tuple[str, ...] = ()
+    iterations: int = 0
+    factorizations: int = 0
+    evaluations: int = 0
+    seconds: float = 0.0
+    history: tuple[Record, ...] = ()
+    certificate: Certificate | None = None
+    players: Players | None = None
+    player_costs: Vector | None = None
+
+    @property
+    def solved(self) -> bool:
+        return self.status is Status.SOLVED
+
+    @property
+    def strategies(self) -> dict[str, Vector]:
+        """Each player's part of x. Empty unless the problem is a game."""
+        if self.players is None:
+            return {}
+        parts = (self.x[span] for span in self.players.spans())
+        return dict(zip(self.players.names, parts, strict=True))
+
+    @property
+    def costs(self) -> dict[str, float]:
+        """Each player's cost. Empty unless the game knows its costs."""
+        if self.players is None or self.player_costs is None:
+            return {}
+        return dict(zip(self.players.names, self.player_costs.tolist(), strict=True))
+
+    @property
+    def prices(self) -> dict[str, Vector]:
+        """Each shared constraint's multipliers, one for each of its rows."""
+        return {
+            name: (self.nu if matrix == "A" else self.lam)[start:stop]
+            for name, matrix, start, stop in (self.players.shared if self.players else ())
+        }
+
+    def __repr__(self) -> str:
+        method = f"{self.algorithm} with {self.linsolver}" if self.linsolver else self.algorithm
+        lines = [
+            f"Solution: {self.status}",
+            f"  method    {method}, {self.iterations} iterations, {1e3 * self.seconds:,.1f} ms",
+            f"  residual  {self.residuals.worst:.1e}",
+        ]
+        if not self.solved:
+            lines.append(f"  message   {self.message}")
+        if self.players is None:
+            return "\n".join([*lines, f"  x         {_brief(self.x)}"])
+        costs, strategies = self.costs, list(self.strategies.items())
+        players = [
+            (name, (f"cost {costs[name]:<10.6g}  " if costs else "") + f"x = {_brief(strategy)}")
+            for name, strategy in strategies[:_SHOWN]
+        ]
+        prices = [(name, _brief(price)) for name, price in list(self.prices.items())[:_SHOWN]]
+        lines += _section("players", players, len(strategies))
+        lines += _section("prices", prices, len(self.players.shared))
+        return "\n".join(lines)
+
+
+def _section(title: str, rows: list[tuple[str, str]], total: int) -> list[str]:
+    if not rows:
+        return []
+    rows = [(name if name.isprintable() else repr(name), text) for name, text in rows]
+    width = max(len(name) for name, _ in rows)
+    lines = [f"  {title}", *(f"    {name:<{width}}  {text}" for name, text in rows)]
+    return lines + [f"    ... and {total - len(rows):,} more"] * (total > len(rows))
+
+
+def _brief(values: Vector) -> str:
+    shown = np.where(abs(values) < 1e-12 * abs(values).max(initial=0), 0.0, values)[:_SHOWN] + 0.0
+    rest = f", ... ({len(values):,} in all)" if len(values) > _SHOWN else ""
+    return f"[{', '.join(f'{value:.4g}' for value in shown)}{rest}]"

@@ -1,0 +1,172 @@
+"""`solve`, and the `Solver` that keeps its work for the next solve."""
+
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from equilib._arrays import Vector, as_vector
+from equilib._threads import one_blas_thread
+from equilib.algorithms import Algorithm, Task
+from equilib.driver import choice
+from equilib.driver.run import Run, Settings
+from equilib.driver.solution import Progress, Solution
+from equilib.errors import InvalidProblem
+from equilib.kkt.box_vi import BoxVI
+from equilib.kkt.newton_system import NewtonSystem
+from equilib.linsolvers import LinearSolver
+from equilib.problems.vi import VI, AffineVI
+
+
+class Solver:
+    """Solves one problem again and again as its data change. Options are those of `solve`.
+
+    It keeps the scaling, the ordering and the workspace, and starts from its last solution. Use
+    each Solver from one thread at a time.
+
+    Examples
+    --------
+    >>> solver = Solver(AffineVI([[2, 1], [-1, 2]], [-4, -3], lb=0))
+    >>> solver.update(f=[-4, 3])
+    >>> solver.solve().x.round(6)
+    array([2., 0.])
+    """
+
+    def __init__(
+        self,
+        problem: VI,
+        algorithm: str | Algorithm = "auto",
+        linsolver: str | LinearSolver = "auto",
+        *,
+        tol: float = 1e-8,
+        max_iter: int | None = None,
+        time_limit: float | None = None,
+        callback: Callable[[Progress], Any] | None = None,
+        verbose: bool = False,
+    ) -> None:
+        if not isinstance(problem, VI):
+            raise InvalidProblem(f"problem must be a VI or a game, not a {type(problem).__name__}.")
+        self._problem = problem
+        self._algorithm = choice.resolve_algorithm(algorithm)
+        self._linsolver = choice.resolve_linsolver(linsolver)
+        if self._algorithm is not None:
+            choice.require_fit(self._algorithm, self._linsolver, problem)
+        self._settings = Settings(
+            tol=tol, max_iter=max_iter, time_limit=time_limit, callback=callback, verbose=verbose
+        )
+        self._vi: BoxVI | None = None
+        self._newton: NewtonSystem | None = None
+        self._last: tuple[Vector, Vector] | None = None
+
+    @property
+    def problem(self) -> VI:
+        """The problem, with all updates so far. The one first given is never changed."""
+        return self._problem
+
+    def update(self, **data: Any) -> None:
+        """Replace any of W, f, A, b, G, h, lb and ub. After an error, nothing has changed."""
+        self._problem = self._problem.replace(**data)
+
+    def solve(self, start: Any = None) -> Solution:
+        """Solve from `start`, a point or a Solution, or else from the last solution found."""
+        began, problem = perf_counter(), self._problem
+        x, y = self._starting_point(start)
+        # Threads slow BLAS down on all but large dense matrices, and tiny ones never use them.
+        size = problem.n + len(problem.b) + len(problem.h)
+        large_and_dense = problem.n > 2000 and isinstance(getattr(problem, "W", None), np.ndarray)
+        threads = nullcontext() if size <= 100 or large_and_dense else one_blas_thread
+        # An interrupted solve may leave a helper thread in the workspace, so it is taken out.
+        newton, self._newton = self._newton or NewtonSystem(self._linsolver), None
+        with threads, np.errstate(all="ignore"):
+            around = None
+            if not isinstance(problem, AffineVI):
+                x, around = _nonlinear_start(problem, x)
+            vi = self._vi = BoxVI(problem, around, self._vi)
+            z = None if x is None else vi.from_user(x, y)
+            run = Run(Task(vi, z, newton, self._settings.tol), self._settings, began)
+            solution = run.solve(self._choices(warm=z is not None))
+        if not run.abandoned_workspace:
+            self._newton = newton
+        if solution.solved:
+            self._last = solution.x.copy(), np.concatenate([solution.nu, solution.lam])
+        return solution
+
+    def _starting_point(self, start: Any) -> tuple[Vector | None, Vector]:
+        problem = self._problem
+        x, y = None, np.zeros(len(problem.b) + len(problem.h))
+        known = y
+        if isinstance(start, Solution):
+            x, known = as_vector("start.x", start.x, problem.n), np.r_[start.nu, start.lam]
+        elif start is not None:
+            x = as_vector("start", start, problem.n)
+        elif self._last is not None:
+            x, known = self._last
+        return x, known if len(known) == len(y) else y
+
+    def _choices(self, warm: bool) -> Iterator[tuple[Algorithm, str]]:
+        if self._algorithm is not None:
+            return iter([(self._algorithm, "")])
+        choices = choice.automatic(self._problem, warm, self._linsolver is not None)
+        return ((algorithm(), why) for algorithm, why in choices)
+
+
+def _nonlinear_start(problem: VI, start: Vector | None) -> tuple[Vector, Vector]:
+    """The start, and a point a little further inside to take units from. F is finite at both."""
+    inside = problem.initial_point()
+    start = inside if start is None else np.clip(start, problem.lb, problem.ub)
+    on_bound = (start == problem.lb) | (start == problem.ub)
+    trials = [start, np.where(on_bound, start + 0.01 * (inside - start), start), inside]
+    finite = (x for x in trials if np.isfinite(problem.operator(x)).all())
+    first = next(finite, None)
+    if first is None:
+        value = problem.operator(start)
+        at = int(np.isfinite(value).argmin())
+        raise InvalidProblem(
+            f"F(x)[{at}] is {value[at]} at the start. Give a start where it is finite."
+        )
+    return first, next(finite, first) if first is start and on_bound.any() else first
+
+
+def solve(
+    problem: VI,
+    algorithm: str | Algorithm = "auto",
+    linsolver: str | LinearSolver = "auto",
+    *,
+    tol: float = 1e-8,
+    max_iter: int | None = None,
+    time_limit: float | None = None,
+    start: Any = None,
+    callback: Callable[[Progress], Any] | None = None,
+    verbose: bool = False,
+) -> Solution:
+    """Solve a VI, or find a game's variational equilibrium.
+
+    Parameters
+    ----------
+    problem : a VI or a game
+    algorithm, linsolver : a name, or a configured object. One that is named runs or refuses.
+    tol : the largest relative residual that counts as solved
+    max_iter : the most iterations; by default each algorithm has its own limit
+    time_limit : in seconds
+    start : a point, or an earlier Solution
+    callback : called with a `Progress` at each iteration; it stops the solve by returning True
+    verbose : print an iteration table
+
+    Returns
+    -------
+    Solution
+        Bad input raises an error, but any outcome is a `status`: check it.
+    """
+    solver = Solver(
+        problem,
+        algorithm,
+        linsolver,
+        tol=tol,
+        max_iter=max_iter,
+        time_limit=time_limit,
+        callback=callback,
+        verbose=verbose,
+    )
+    return solver.solve(start)

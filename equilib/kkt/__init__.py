@@ -1,0 +1,1 @@
+"""What all algorithms share: presolve, scaling, the Newton system, residuals and certificates."""

@@ -1,0 +1,172 @@
+"""The one form in which algorithms see a problem."""
+
+from functools import cached_property
+
+import numpy as np
+
+from equilib._arrays import Matrix, Vector
+from equilib._csr import Csr
+from equilib._jit import kernel
+from equilib.kkt import scaling
+from equilib.kkt.presolve import Parallel, find_parallel, presolve
+from equilib.linsolvers.matrix import KKTMatrix
+from equilib.operators import LowRankUpdate, as_operator, factors
+from equilib.problems.vi import VI, AffineVI
+
+
+class BoxVI:
+    """A problem's optimality conditions, as a VI over a box, presolved and in natural units.
+
+    The unknown is z = (x, y), where y holds the multipliers of the rows C x + c: the inequalities,
+    then the equalities. The operator T(z) = (F(x) - C'y, C x + c) is monotone whenever F is.
+
+    Attributes
+    ----------
+    problem : the user's problem
+    n, size : the lengths of x and of z
+    lower, upper : the box. Where they are equal, z is fixed.
+    matrix, offset : for an affine problem, T(z) = matrix.times(z) + offset
+    unit, cost_unit : the user's z is unit * z, and the user's T is cost_unit / unit * T
+    """
+
+    def __init__(self, problem: VI, around: Vector | None, earlier: "BoxVI | None" = None) -> None:
+        """`around` is where a nonlinear problem is linearised. `earlier` lends what still fits."""
+        self.problem, self.n, self.evaluations = problem, problem.n, 0
+        self.is_affine = isinstance(problem, AffineVI)
+        if earlier and not _same(problem, earlier.problem, "A", "G"):
+            earlier = None
+        self.user_rows: Csr = (
+            earlier.user_rows if earlier else Csr.of(problem.A).above(Csr.of(problem.G))
+        )
+        self._parallel: Parallel = earlier._parallel if earlier else find_parallel(self.user_rows)
+        self.user_offsets = np.concatenate([problem.b, problem.h])
+        self.presolved = presolve(
+            self.user_rows,
+            self.user_offsets,
+            len(problem.b),
+            problem.lb,
+            problem.ub,
+            self._parallel,
+        )
+        low, high = self.presolved.lower, self.presolved.upper
+        self.size = len(low)
+
+        if isinstance(problem, AffineVI):
+            W, f = problem.W, problem.f
+        else:
+            assert around is not None
+            W = self._jacobian(around)
+            f = problem.operator(around) - W @ around
+        offset = np.concatenate([f, self.user_offsets])
+        offset[offset == np.inf] = 0.0
+        clues = scaling.without_noise(self.user_rows, offset, low, high)
+        self.user_factors: tuple[Csr, Csr, Csr]
+        self.matrix: KKTMatrix
+        self._scale: Vector
+        if earlier and self.is_affine and _same(problem, earlier.problem, "W"):
+            self.user_factors, self.matrix = earlier.user_factors, earlier.matrix
+            self._scale = earlier._scale
+        else:
+            self.user_factors = self._factors(W)
+            self.matrix = KKTMatrix.of(*self.user_factors, self.user_rows)
+            self._scale = scaling.equilibrate(self.matrix, *clues)
+            scaling.apply_scale(self.matrix, self._scale)
+        size = scaling.typical_size(self._scale, *clues)
+        self.unit, self.cost_unit = self._scale * size, size * size
+        self.offset = offset * self._scale / size
+        self.lower, self.upper = low / self.unit, high / self.unit
+
+    def _jacobian(self, x: Vector) -> Matrix:
+        """An infinite slope, as of a square root at its bound, is taken as none."""
+        W = as_operator("jacobian(x)", self.problem.jacobian(x), finite=False)
+        if not isinstance(W, LowRankUpdate):
+            values = W if isinstance(W, np.ndarray) else W.data
+            values[~np.isfinite(values)] = 0.0
+        return W
+
+    def _factors(self, W: Matrix) -> tuple[Csr, Csr, Csr]:
+        # A Jacobian's zeros come and go, and keeping them keeps the pattern.
+        D, U, V = factors(W)
+        keep_zeros = not self.is_affine
+        low_rank = Csr.of(U, keep_zeros)
+        return Csr.of(D, keep_zeros), low_rank, low_rank if V is U else Csr.of(V, keep_zeros)
+
+    def operator(self, z: Vector) -> Vector:
+        """T(z). A nonlinear F is evaluated at the nearest x within the bounds."""
+        if self.is_affine:
+            self.evaluations += 1
+            value = self.matrix.times(z)
+            value += self.offset
+            return value
+        n, value = self.n, self._rows_alone.times(z)
+        value[:n] += self.gradient(z[:n])
+        value[n:] += self.offset[n:]
+        return value
+
+    def gradient(self, x: Vector) -> Vector:
+        """F(x) alone, without the rows."""
+        self.evaluations += 1
+        if self.is_affine:
+            value = self._without_rows.times(x)
+            value += self.offset[: self.n]
+            return value
+        return self.problem.operator(self.to_user(x)) * (self.unit[: self.n] / self.cost_unit)
+
+    def project(self, z: Vector) -> Vector:
+        """The nearest point of the box."""
+        return np.minimum(np.maximum(z, self.lower), self.upper)
+
+    def linearize(self, z: Vector) -> None:
+        """Make `matrix` the Jacobian of T at z. An affine problem's already is."""
+        if not self.is_affine:
+            jacobian = self._jacobian(self.to_user(z[: self.n]))
+            self.matrix = self._scaled(*self._factors(jacobian), self.user_rows)
+
+    @cached_property
+    def rows(self) -> Matrix:
+        """C, as a csr_array."""
+        return self._rows_alone.tocsr()[self.n :, : self.n]
+
+    @cached_property
+    def _rows_alone(self) -> KKTMatrix:
+        none = Csr.of(np.empty((self.n, 0)))
+        return self._scaled(none._replace(width=self.n), none, none, self.user_rows)
+
+    @cached_property
+    def _without_rows(self) -> KKTMatrix:
+        return self._scaled(*self.user_factors, Csr.of(np.empty((0, self.n))))
+
+    def _scaled(self, D: Csr, U: Csr, V: Csr, C: Csr) -> KKTMatrix:
+        matrix = KKTMatrix.of(D, U, V, C)
+        scaling.apply_scale(matrix, self._scale[: matrix.n + matrix.m])
+        return matrix
+
+    def from_user(self, x: Vector, y: Vector) -> Vector:
+        """The point of the box for the user's x and multipliers."""
+        y = y.copy()
+        if self.presolved.has_sources:
+            partners = self.presolved.source[0, self.n :]
+            paired = np.flatnonzero(partners >= 0)
+            y[paired] += y[partners[paired]] * self.presolved.ratio[0, self.n + paired]
+        return self.project(np.concatenate([x, y]) / self.unit)
+
+    def to_user(self, z: Vector) -> Vector:
+        """The nearest point of the box to z, or to x alone, in the user's units. Bounds are met exactly."""
+        low, high = self.presolved.lower, self.presolved.upper
+        return _to_user(z, self.unit, self.lower, self.upper, low, high)
+
+
+def _same(problem: VI, other: VI, *names: str) -> bool:
+    return all(getattr(problem, name) is getattr(other, name) for name in names)
+
+
+@kernel
+def _to_user(
+    z: Vector, unit: Vector, lower: Vector, upper: Vector, low: Vector, high: Vector
+) -> Vector:
+    out = np.empty(len(z))
+    for i in range(len(z)):
+        value = z[i] * unit[i]
+        value = low[i] if (z[i] <= lower[i]) | (value < low[i]) else value
+        out[i] = high[i] if (z[i] >= upper[i]) | (value > high[i]) else value
+    return out

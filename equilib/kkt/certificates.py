@@ -1,0 +1,168 @@
+"""Proofs that a problem has no solution, found by linear programming and then checked.
+
+A monotone affine VI has a solution exactly when its optimality conditions without complementarity
+are feasible, so for such a problem one of the two proofs exists whenever there is no solution.
+"""
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from equilib._arrays import Matrix, Vector
+from equilib._threads import interruptibly
+from equilib.kkt.box_vi import BoxVI
+
+_BACKWARD = 1e-10  # A proof must hold exactly for data within this relative distance of the user's.
+_MOST_SECONDS = 0.2  # For one linear program.
+_MARGIN = 1e-9  # Its strict inequality must hold by this much, relative to its terms.
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    """A proof that there is no solution. nu, nu_lb and nu_ub are nonnegative.
+
+    Write g = A'nu + G'lam + nu_lb - nu_ub, and v = b'nu + h'lam - lb'nu_lb + ub'nu_ub over the
+    finite limits. Then g'x + v >= 0 for every x in X.
+
+    For `infeasible`, g = 0 and v = -1, so X is empty.
+
+    For `no_solution`, `x` lies in X, and X is unbounded along `direction`, d. Also W'd + g = 0 and
+    f'd + v = -1. So F(x)'d <= -1 all over X: from any point, moving along d is an improvement.
+    """
+
+    nu: Vector
+    lam: Vector
+    nu_lb: Vector
+    nu_ub: Vector
+    direction: Vector | None = None
+    x: Vector | None = None
+
+
+def find_certificate(vi: BoxVI, deadline: float) -> Certificate | None:
+    """A checked proof of infeasibility or of unsolvability, if linear programming finds one."""
+    search = _Search(vi, deadline)
+    feasible = search.feasible_point()
+    if feasible is None:
+        return search.proof(None)
+    if vi.is_affine and not (np.isfinite(search.lb) & np.isfinite(search.ub)).all():
+        return search.proof(feasible)
+    return None
+
+
+class _Search:
+    """The user's data in natural units, without presolve, so that proofs speak of their rows."""
+
+    def __init__(self, vi: BoxVI, deadline: float) -> None:
+        self.vi, self.deadline = vi, deadline
+        problem, n = vi.problem, vi.n
+        self.C = vi.rows
+        self.present = np.isfinite(vi.user_offsets)
+        self.equality = np.arange(vi.size - n) >= len(problem.b)
+        self.c = vi.offset[n:]
+        self.lb, self.ub = problem.lb / vi.unit[:n], problem.ub / vi.unit[:n]
+
+    def feasible_point(self) -> Vector | None:
+        inequality = self.present & ~self.equality
+        x = self._linprog(
+            np.zeros(self.vi.n),
+            A_ub=-self.C[inequality],
+            b_ub=self.c[inequality],
+            A_eq=self.C[self.equality],
+            b_eq=-self.c[self.equality],
+            bounds=np.c_[self.lb, self.ub],
+        )
+        if x is None:
+            return None
+        x = np.clip(x, self.lb, self.ub)
+        size = abs(self.C) @ abs(x) + abs(self.c)
+        return x if self._rows_hold(self.C @ x + self.c, _MARGIN * (size + 1e-3)) else None
+
+    def _rows_hold(self, values: Vector, allowed: Vector) -> bool:
+        violation = np.where(self.equality, abs(values), -values)
+        return bool((violation <= allowed)[self.present].all())
+
+    def proof(self, feasible: Vector | None) -> Certificate | None:
+        """Minimise f'd + v subject to W'd + g = 0. Without a feasible point, d is held at 0."""
+        vi, n, m = self.vi, self.vi.n, len(self.c)
+        ray = feasible is not None
+        has_lb, has_ub = np.isfinite(self.lb), np.isfinite(self.ub)
+        # The unknowns: y in two signed parts, nu_lb, nu_ub, then d and U'd.
+        identity = sp.eye_array(n)
+        balance = sp.hstack([self.C.T, -self.C.T, identity, -identity])
+        cost = np.r_[self.c, -self.c, np.where(has_lb, -self.lb, 0), np.where(has_ub, self.ub, 0)]
+        high = np.where(np.r_[self.present, self.equality, has_lb, has_ub], np.inf, 0)
+        low = np.zeros(len(high))
+        if not ray:
+            # With this one normalising row, a vertex is a conflict that has nothing to spare.
+            total = sp.csr_array(np.r_[np.ones(2 * m), np.zeros(2 * n)][None])
+            rows = {"A_ub": total, "b_ub": [m], "A_eq": balance}
+        else:
+            D, U, V = self._factors()
+            r, C = U.shape[1], self.C
+            blocks = [
+                [balance, D.T, V],
+                [None, U.T, -sp.eye_array(r)],
+                [None, C[self.equality], None],
+                [None, -C[self.present & ~self.equality], None],
+            ]
+            stacked, split = sp.block_array(blocks, format="csr"), n + r + int(self.equality.sum())
+            rows = {"A_eq": stacked[:split], "A_ub": stacked[split:]}
+            rows["b_ub"] = np.zeros(stacked.shape[0] - split)
+            cost = np.r_[cost, vi.offset[:n], np.zeros(r)]
+            low = np.r_[low, np.where(has_lb, 0, -1), np.full(r, -np.inf)]
+            high = np.r_[high, np.where(has_ub, 0, 1), np.full(r, np.inf)]
+        b_eq = np.zeros(rows["A_eq"].shape[0])
+        found = self._linprog(cost, b_eq=b_eq, bounds=np.c_[low, high], **rows)
+        if found is None:
+            return None
+        found = np.clip(found, low, high)
+        found[abs(found) < 1e-13 * abs(found).max()] = 0.0
+        d = found[2 * (m + n) :][:n] if ray else None
+        return self._checked(found[:m] - found[m : 2 * m], d, feasible)
+
+    def _factors(self) -> tuple[Matrix, Matrix, Matrix]:
+        n, kept, full = self.vi.n, self.vi.size, self.vi.matrix.tocsr()
+        return full[:n, :n], full[:n, kept:], -full[kept:, :n].T
+
+    def _checked(self, y: Vector, d: Vector | None, x: Vector | None) -> Certificate | None:
+        """Derive the bounds' multipliers from y and d, and test the proof. LP solvers can err."""
+        vi, n = self.vi, self.vi.n
+        force, size, terms = self.C.T @ y, abs(self.C).T @ abs(y), [self.c * y]
+        if d is not None:
+            D, U, V = self._factors()
+            force = force + D.T @ d + V @ (U.T @ d)
+            size = size + abs(D).T @ abs(d) + abs(V) @ (abs(U).T @ abs(d))
+            terms.append(vi.offset[:n] * d)
+            if not self._rows_hold(self.C @ d, _BACKWARD * (abs(self.C) @ abs(d))):
+                return None
+        rounding = abs(force) <= _BACKWARD * size
+        below, above = ~rounding & (force < 0), ~rounding & (force > 0)
+        terms += [self.lb[below] * force[below], self.ub[above] * force[above]]
+        value, magnitude = np.concatenate(terms).sum(), abs(np.concatenate(terms)).sum()
+        if not (value < -_MARGIN * magnitude and abs(force[rounding]).sum() <= -1e-4 * value):
+            return None
+        scale = -1 / (value * vi.cost_unit)
+        y, force = y * vi.unit[n:] * scale, force * vi.cost_unit / vi.unit[:n] * scale
+        problem = vi.problem
+        return Certificate(
+            y[~self.equality],
+            y[self.equality],
+            np.where(below, -force, 0.0),
+            np.where(above, force, 0.0),
+            None if d is None else d * vi.unit[:n] * scale,
+            None if x is None else np.clip(x * vi.unit[:n], problem.lb, problem.ub),
+        )
+
+    def _linprog(self, cost: Vector, **program: Any) -> Vector | None:
+        from scipy.optimize import linprog
+
+        options = {
+            "time_limit": min(max(self.deadline - time.perf_counter(), 0.01), _MOST_SECONDS),
+            "primal_feasibility_tolerance": 1e-10,
+            "dual_feasibility_tolerance": 1e-10,
+        }
+        result = interruptibly(lambda: linprog(cost, options=options, **program), self.deadline)
+        return result.x if result.status == 0 else None

@@ -1,0 +1,219 @@
+"""The Newton system of a BoxVI: regularisation, refinement and recovery, above any linear solver."""
+
+from collections.abc import Callable
+from math import inf
+from time import perf_counter
+from typing import TypeVar
+
+import numpy as np
+
+from equilib._arrays import Vector
+from equilib._jit import kernel
+from equilib._threads import interruptibly
+from equilib.kkt.box_vi import BoxVI
+from equilib.linsolvers.auto import choose
+from equilib.linsolvers.base import Factorization, LinearSolver
+from equilib.linsolvers.krylov import fgmres
+from equilib.linsolvers.matrix import KKTMatrix
+from equilib.status import Status, Stop
+
+T = TypeVar("T")
+
+HELD = 1e30  # A diagonal entry that holds its unknown at zero without changing the pattern.
+_REFINEMENTS = 8
+_POOR = 1e-4  # A relative residual above this, after refinement, means that the factors are bad.
+_RETRIES = 6
+_HOLDS_BACK = 1e-5  # rho dz is noticeable once it is this large, relative to the right-hand side.
+_ROUNDING = 1e-14
+_SLOW = 0.25  # Seconds.
+
+
+class NewtonSystem:
+    """Solves (M + diag(diagonal) + rho I) dz = rhs, where M is the VI's matrix.
+
+    Steps are increments, found from residuals, so rho acts as a proximal term: it needs no rank
+    assumption and leaves no bias. Fixed unknowns get dz = 0.
+
+    Attributes
+    ----------
+    linsolver : the linear solver in use, once there has been a factorisation
+    factorizations : how many there have been in this solve
+    notes : what `auto` chose in this solve and why, and any fallback
+    """
+
+    def __init__(self, linsolver: LinearSolver | None) -> None:
+        self._named = linsolver
+        self._analysed: KKTMatrix | None = None
+        self._choices: list[tuple[LinearSolver, str]] = []
+        self._workspace: Factorization | None = None
+        self._slowest = 0.0
+
+    def begin(self, vi: BoxVI, deadline: float = inf) -> None:
+        """Start a solve. The analysis is kept for as long as the pattern stays the same."""
+        self._deadline = deadline
+        self.linsolver: LinearSolver | None = None
+        self.factorizations = 0
+        self.notes: list[str] = []
+        self.switch_to(vi)
+
+    def switch_to(self, vi: BoxVI) -> None:
+        """Go on with the same solve in other units."""
+        self._vi, self._least_regularization = vi, 0.0
+
+    def factor(self, diagonal: Vector | float, regularization: float = 1e-12) -> None:
+        """Factor with this nonnegative diagonal. An entry of HELD fixes its unknown."""
+        vi = self._vi
+        self._wanted = diagonal if isinstance(diagonal, np.ndarray) else np.full(vi.size, diagonal)
+        self._regularization, self._trusted = regularization, False
+        self._diagonal, self._weights = np.empty(vi.matrix.size), np.empty(vi.size)
+        for _ in range(_RETRIES + 1):
+            self._shift = max(regularization, self._least_regularization)
+            _regularize(
+                self._wanted, self._shift, vi.lower, vi.upper, self._diagonal, self._weights
+            )
+            try:
+                self._native(self._factor)
+            except np.linalg.LinAlgError as error:
+                failure = str(error)
+                self._recover(failure)
+            else:
+                return
+        raise Stop(Status.NUMERICAL_ERROR, f"The Newton system cannot be factored: {failure}.")
+
+    def solve(self, rhs: Vector, tolerance: float = 1e-10) -> Vector:
+        """dz, refined towards a residual of `tolerance` relative to rhs."""
+        for _ in range(_RETRIES):
+            step, error = self._native(lambda: self._refined(rhs, tolerance))
+            if error <= max(_POOR, 100 * tolerance):
+                break
+            self._recover(f"a relative residual of {error:.0e} remained")
+            self.factor(self._wanted, self._regularization)
+        if not error < 1:
+            raise Stop(Status.NUMERICAL_ERROR, "The Newton system cannot be solved accurately.")
+        return step
+
+    def planned_linsolver(self) -> LinearSolver:
+        """The linear solver that the next factorisation would use."""
+        matrix, analysed = self._vi.matrix, self._analysed
+        if matrix is not analysed and not (
+            analysed and matrix.entries.same_pattern(analysed.entries)
+        ):
+            self._choices = [(self._named, "")] if self._named else choose(matrix)
+            self._workspace = None
+        self._analysed = matrix
+        return self._choices[0][0]
+
+    def _factor(self) -> None:
+        matrix, linsolver, why = self._vi.matrix, self.planned_linsolver(), self._choices[0][1]
+        if self.linsolver is None and why:
+            self.notes.append(f"auto chose {linsolver.name}: {why}.")
+        self.linsolver = linsolver
+        if self._workspace is None:
+            self._workspace = linsolver.analyse(matrix)
+        self.factorizations += 1
+        self._workspace.factor(matrix, self._diagonal)
+
+    def _refined(self, rhs: Vector, tolerance: float) -> tuple[Vector, float]:
+        matrix, weights = self._vi.matrix, self._weights
+        residual = np.zeros(matrix.size)
+        norm = _copy_free(rhs, weights, residual)
+        if not 0 < norm < inf:
+            return residual[: len(rhs)], 0.0 if norm == 0 else inf
+        step, length = self._apply_factors(residual, tolerance)
+        best, error = step, 0.0 if self._trusted else inf
+        for attempt in range(0 if self._trusted else _REFINEMENTS):
+            product = matrix.times(step)
+            new_error = _residual(rhs, product, self._diagonal, weights, step, residual) / norm
+            slowing = not new_error < error / 2
+            if new_error < error:
+                best, error = step, new_error
+            if error <= tolerance or slowing:
+                # Factors that were this accurate at once need no check on later right-hand sides.
+                self._trusted = attempt == 0 and error <= tolerance / 100
+                break
+            step = step + self._apply_factors(residual, tolerance / error)[0]
+        if self._shift * length > _HOLDS_BACK * norm + _ROUNDING * len(rhs) and error < _POOR:
+            best = self._less_regularized(rhs, tolerance)
+        return best, error
+
+    def _apply_factors(self, padded: Vector, tolerance: float) -> tuple[Vector, float]:
+        assert self._workspace is not None
+        step = self._workspace.solve(padded, tolerance)[: self._vi.size]
+        return step, _copy_free(step, self._weights, step)
+
+    def _less_regularized(self, rhs: Vector, tolerance: float) -> Vector:
+        """When rho holds the step back, solve for a far smaller rho than could be factored.
+
+        Only the few eigenvalues below rho differ, so GMRES needs few steps.
+        """
+        matrix, weights = self._vi.matrix, self._weights
+        diagonal = np.where(weights > 0, self._wanted + 1e-6 * self._shift, 0.0)
+        stiffness, padded = np.where(weights > 0, 1 / weights, 0.0), np.zeros(matrix.size)
+
+        def apply(z: Vector) -> Vector:
+            return weights * (matrix.times(z) + diagonal * z)
+
+        def precondition(residual: Vector) -> Vector:
+            padded[: len(rhs)] = stiffness * residual
+            return self._apply_factors(padded, tolerance)[0]
+
+        return fgmres(apply, precondition, weights * rhs, _HOLDS_BACK / 10, 20)[0]
+
+    def _recover(self, failure: str) -> None:
+        """Regularise more. Under `auto`, move to the next solver once that has not been enough."""
+        shift = max(self._regularization, self._least_regularization, 1e-12)
+        if shift >= 1e-7 and len(self._choices) > 1:
+            failed, following = self._choices.pop(0)[0], self._choices[0][0]
+            self.notes.append(
+                f"{failed.name} failed ({failure}); auto fell back on {following.name}."
+            )
+            self._workspace, self._least_regularization = None, 0.0
+        else:
+            self._least_regularization = 100 * shift
+
+    def _native(self, call: Callable[[], T]) -> T:
+        """Slow calls work on a helper thread, so that Ctrl-C and the time limit are felt."""
+        if self._vi.matrix.size < 1000 or (self._workspace and self._slowest < _SLOW):
+            run: Callable[..., T] = lambda work, _: work()  # noqa: E731
+        else:
+            run = interruptibly
+        began = perf_counter()
+        result = run(call, self._deadline)
+        self._slowest = max(self._slowest, perf_counter() - began)
+        return result
+
+
+@kernel
+def _regularize(
+    wanted: Vector, shift: float, lower: Vector, upper: Vector, diagonal: Vector, weights: Vector
+) -> None:
+    """Also weigh each equation: an error in a stiff one hardly moves z, and in a held one never."""
+    for i in range(len(wanted)):
+        held = (lower[i] == upper[i]) | (wanted[i] >= HELD)
+        diagonal[i] = HELD if held else wanted[i] + shift
+        weights[i] = 0.0 if held else 1.0 / (1.0 + wanted[i])
+    for i in range(len(wanted), len(diagonal)):
+        diagonal[i] = 1.0
+
+
+@kernel
+def _copy_free(values: Vector, weights: Vector, out: Vector) -> float:
+    """Copy the entries that are not held, zero the rest, and return the weighted 1-norm."""
+    total = 0.0
+    for i in range(len(values)):
+        value = values[i] if weights[i] != 0 else 0.0
+        out[i] = value
+        total += abs(value) * weights[i]
+    return total
+
+
+@kernel
+def _residual(
+    rhs: Vector, product: Vector, diagonal: Vector, weights: Vector, step: Vector, out: Vector
+) -> float:
+    total = 0.0
+    for i in range(len(rhs)):
+        value = rhs[i] - product[i] - diagonal[i] * step[i] if weights[i] != 0 else 0.0
+        out[i] = value
+        total += abs(value) * weights[i]
+    return total

@@ -1,0 +1,37 @@
+"""What a linear solver must provide."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+from equilib._arrays import Vector
+from equilib.linsolvers.matrix import KKTMatrix
+from equilib.options import Options
+
+
+class Factorization(ABC):
+    """A linear solver's workspace for one sparsity pattern.
+
+    Regularisation, refinement and recovery from failures happen above it.
+    """
+
+    @abstractmethod
+    def factor(self, matrix: KKTMatrix, diagonal: Vector) -> None:
+        """Prepare to solve with matrix + diag(diagonal), or raise numpy's LinAlgError.
+
+        `matrix` has the analysed pattern, though perhaps new values. `diagonal` is positive, and
+        is 1e30 for an unknown that must stay zero.
+        """
+
+    @abstractmethod
+    def solve(self, rhs: Vector, tolerance: float) -> Vector:
+        """The solution, as a new array. An iterative method may stop at this relative residual."""
+
+
+class LinearSolver(Options):
+    """A linear solver's options. Subclass it, and declare options as pydantic fields."""
+
+    name: ClassVar[str] = "unregistered"
+
+    @abstractmethod
+    def analyse(self, matrix: KKTMatrix) -> Factorization:
+        """Do the work that depends on the pattern alone, or raise UnsupportedProblem."""

@@ -1,0 +1,83 @@
+"""L D L' of the quasi-definite system (qdldl), as a preconditioner when W is not symmetric."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import scipy.sparse as sp
+from pydantic import Field
+
+from equilib._arrays import Matrix, Vector
+from equilib.linsolvers.base import Factorization, LinearSolver
+from equilib.linsolvers.krylov import fgmres
+from equilib.linsolvers.matrix import KKTMatrix
+
+
+class LDL(LinearSolver):
+    """L D L' of the symmetric part (qdldl), with GMRES for the rest: for nearly symmetric W."""
+
+    name: ClassVar[str] = "ldl"
+    max_steps: int = Field(300, ge=1, description="GMRES steps for one solve")
+
+    def analyse(self, matrix: KKTMatrix) -> Factorization:
+        return _LDL(self.max_steps)
+
+
+class _LDL(Factorization):
+    """qdldl reads one triangle, so it is only ever given a symmetric matrix.
+
+    With P, Q = (U + V)/2, (U - V)/2, the symmetric part of U V' is P P' - Q Q'. Both factors
+    become borders. GMRES on the true matrix then accounts for the skew part, in one step if
+    there is none.
+    """
+
+    _matrix: KKTMatrix | None = None
+
+    def __init__(self, max_steps: int) -> None:
+        self._max_steps = max_steps
+
+    def _load(self, matrix: KKTMatrix) -> None:
+        n, kept, full = matrix.n, matrix.n + matrix.m, matrix.tocsr()
+        D, C, U, V = full[:n, :n], full[n:kept, :n], full[:n, kept:], -full[kept:, :n].T
+        border = sp.hstack([C.T, (U + V) / 2, (U - V) / 2])
+        size = n + border.shape[1]
+        top = sp.hstack([sp.triu((D + D.T) / 2, 1), border], format="csr")
+        top.resize((size, size))
+        self._triangle: Matrix = sp.csc_matrix(top + sp.eye_array(size))
+        self._triangle.sort_indices()
+        # A skew W leaves the symmetric part nearly singular, and rounding would swamp GMRES.
+        self._floor = 1e-4 * abs(D - D.T).max(axis=1).toarray().ravel()
+        self._own, self._matrix, self._U, self._Vt = D.diagonal(), matrix, U, V.T
+        self._solver: Any = None
+
+    def factor(self, matrix: KKTMatrix, diagonal: Vector) -> None:
+        import qdldl
+
+        if matrix is not self._matrix:
+            self._load(matrix)
+        n, triangle = matrix.n, self._triangle
+        pivots = [self._own + diagonal[:n] + self._floor, -diagonal[n:], np.ones(matrix.r)]
+        triangle.data[triangle.indptr[1:] - 1] = np.concatenate(pivots)
+        try:
+            if self._solver is None:
+                self._solver = qdldl.Solver(triangle, upper=True)
+            else:
+                self._solver.update(triangle, upper=True)
+        except (RuntimeError, ValueError) as error:
+            raise np.linalg.LinAlgError(str(error)) from None
+        self._apply = matrix.shifted(diagonal)
+
+    def solve(self, rhs: Vector, tolerance: float) -> Vector:
+        return fgmres(self._apply, self._precondition, rhs, tolerance, self._max_steps)[0]
+
+    def _precondition(self, residual: Vector) -> Vector:
+        """Solve with the symmetric part, eliminating and then recovering the aggregates."""
+        n, r = self._U.shape
+        kept = len(residual) - r
+        rhs = np.concatenate([residual[:kept], np.zeros(2 * r)])
+        if r:
+            rhs[:n] -= self._U @ residual[kept:]
+        z = self._solver.solve(rhs)[: len(residual)]
+        z[n:] *= -1  # Negated multipliers are what makes the system symmetric.
+        if r:
+            z[kept:] = residual[kept:] + self._Vt @ z[:n]
+        return z

@@ -1,0 +1,43 @@
+"""SuperLU, with threshold pivoting."""
+
+from typing import ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from equilib._arrays import Vector
+from equilib.linsolvers.base import Factorization, LinearSolver
+from equilib.linsolvers.matrix import KKTMatrix
+from equilib.linsolvers.ordering import fill_reducing_order
+
+
+class SparseLU(LinearSolver):
+    """Sparse LU with pivoting (SuperLU): the safe choice for non-monotone or very skew data."""
+
+    name: ClassVar[str] = "sparse-lu"
+    pivot_threshold: float = Field(
+        1e-6, ge=0, le=1, description="keep a diagonal pivot this large, relative to its column"
+    )
+
+    def analyse(self, matrix: KKTMatrix) -> Factorization:
+        return _SuperLU(matrix, self.pivot_threshold)
+
+
+class _SuperLU(Factorization):
+    def __init__(self, matrix: KKTMatrix, threshold: float) -> None:
+        # SuperLU's own orderings are slow on shared rows, and would be redone at every step.
+        self._order, self._threshold = fill_reducing_order(matrix)[0], threshold
+
+    def factor(self, matrix: KKTMatrix, diagonal: Vector) -> None:
+        from scipy.sparse.linalg import splu
+
+        ordered = matrix.tocsr(diagonal)[self._order].tocsc()[:, self._order]
+        try:
+            self._lu = splu(ordered, "NATURAL", self._threshold, options={"SymmetricMode": True})
+        except RuntimeError as error:
+            raise np.linalg.LinAlgError(str(error)) from None
+
+    def solve(self, rhs: Vector, tolerance: float) -> Vector:
+        solution = np.empty(len(rhs))
+        solution[self._order] = self._lu.solve(rhs[self._order])
+        return solution

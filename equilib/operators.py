@@ -1,0 +1,98 @@
+"""The matrices that a VI's operator can have: dense, sparse, or sparse plus low rank."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from equilib._arrays import Matrix, Vector, as_matrix, dense, require_finite, require_memory
+from equilib.errors import InvalidProblem
+
+__all__ = ["LowRankUpdate"]
+
+
+class LowRankUpdate:
+    """The matrix D + U V', kept in factors and never multiplied out.
+
+    Parameters
+    ----------
+    D : (n, n) matrix, dense or sparse
+    U, V : (n, r) matrices, dense or sparse; a flat array is one column
+        In an aggregative game V'x holds the r aggregates, and U says how they move each gradient.
+    """
+
+    __array_ufunc__ = None  # Makes `array @ self` defer to __rmatmul__.
+
+    def __init__(self, D: Any, U: Any, V: Any) -> None:
+        self.D = _as_square("D", D, finite=False)
+        n = self.D.shape[0]
+        self.U, self.V = _as_factor("U", U, n), _as_factor("V", V, n)
+        if self.U.shape != self.V.shape:
+            raise InvalidProblem(f"U has shape {self.U.shape}, but V has shape {self.V.shape}.")
+        for name in "DUV":
+            require_finite(name, getattr(self, name))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.D.shape
+
+    @property
+    def T(self) -> "LowRankUpdate":
+        return LowRankUpdate(self.D.T, self.V, self.U)
+
+    def __matmul__(self, x: Any) -> Vector:
+        return self.D @ x + self.U @ (self.V.T @ x)
+
+    def __rmatmul__(self, x: Any) -> Vector:
+        return x @ self.D + (x @ self.U) @ self.V.T
+
+    def toarray(self) -> Vector:
+        """The matrix multiplied out, as a dense array."""
+        require_memory(2.0 * self.shape[0] ** 2, "The dense matrix", "Keep it in factors.")
+        return dense(self.D) + dense(self.U @ self.V.T)
+
+    def __repr__(self) -> str:
+        return f"LowRankUpdate(n={self.shape[0]}, rank={self.U.shape[1]})"
+
+
+def _as_square(name: str, value: Any, finite: bool) -> Matrix:
+    matrix = as_matrix(name, value, finite=finite)
+    if matrix.shape[0] != matrix.shape[1]:
+        raise InvalidProblem(f"{name} must be a square matrix, but has shape {matrix.shape}.")
+    return matrix
+
+
+def _as_factor(name: str, value: Any, n: int) -> Matrix:
+    matrix = as_matrix(name, value, finite=False)
+    if matrix.shape == (1, n) and np.ndim(value) == 1:
+        matrix = as_matrix(name, matrix.T, finite=False)
+    if matrix.shape[0] != n:
+        raise InvalidProblem(f"{name} has shape {matrix.shape}, but must have {n} rows, as D has.")
+    return matrix
+
+
+def as_operator(name: str, value: Any, finite: bool = True) -> Matrix:
+    """A checked square matrix of any of the three kinds."""
+    return value if isinstance(value, LowRankUpdate) else _as_square(name, value, finite)
+
+
+def factors(W: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+    """D, U and V of any of the three kinds: a plain matrix has rank-0 factors."""
+    if isinstance(W, LowRankUpdate):
+        return W.D, W.U, W.V
+    none = np.empty((W.shape[0], 0))
+    return W, none, none
+
+
+def scale_rows(W: Matrix, scale: Vector) -> Matrix:
+    """diag(scale) W, of the same kind as W."""
+    if isinstance(W, LowRankUpdate):
+        return LowRankUpdate(scale_rows(W.D, scale), scale_rows(W.U, scale), W.V)
+    return scale[:, None] * W if isinstance(W, np.ndarray) else sp.diags_array(scale) @ W
+
+
+def diagonal_block(W: Matrix, span: slice) -> Matrix:
+    """W[span, span], of the same kind as W."""
+    if isinstance(W, LowRankUpdate):
+        return LowRankUpdate(W.D[span, span], W.U[span], W.V[span])
+    return W[span, span]

@@ -1,0 +1,221 @@
+"""Pictures of solves, comparisons and games. Each function takes axes, if given, and returns them.
+
+They need matplotlib, which comes with the "plot" extra.
+"""
+
+import re
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from equilib.driver.solution import Solution
+from equilib.errors import InvalidOption, UnsupportedProblem, suggest
+from equilib.problems.gallery.paper import evening_peak
+from equilib.problems.roads.wardrop import Wardrop
+from equilib.problems.vi import VI
+from equilib.studies.comparison import Comparison
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["convergence", "performance_profile", "residuals", "scaling", "solution"]
+
+_FLOOR = 1e-17  # A residual of exactly zero has no place on a log axis.
+_COSTS = ["seconds", "iterations", "evaluations", "factorizations"]
+_MARKERS = "osD^v<>Ph"
+_LINES = ("-", "--", "-.", ":")
+
+
+def residuals(result: Solution, ax: "Axes | None" = None) -> "Axes":
+    """The residual, and mu if the method has one, by iteration."""
+    ax = _axes(ax)
+    iterations, marker = [r.iteration for r in result.history], "o" * (len(result.history) < 60)
+    values = np.maximum([r.residual for r in result.history], _FLOOR)
+    ax.semilogy(iterations, values, marker=marker, markersize=4, label="residual")
+    if any(r.mu > 0 for r in result.history):
+        mu = [r.mu for r in result.history]
+        ax.semilogy(iterations, mu, "--", marker=marker and "s", markersize=4, label="μ")
+    ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    return _finish(
+        ax, "iteration", "relative residual, and μ", f"{result.algorithm}: {result.status}"
+    )
+
+
+def convergence(
+    runs: Mapping[str, Solution] | Comparison,
+    by: Literal["iteration", "time"] = "iteration",
+    problem: str | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Several methods' residuals. Of a comparison, those on `problem`, by default its first."""
+    _require_one_of("by", by, ["iteration", "time"])
+    traces: dict[str, Any]
+    if isinstance(runs, Comparison):
+        problem = runs.rows[0].problem if problem is None else problem
+        _require_one_of("problem", problem, [row.problem for row in runs])
+        traces = {row.method: row.trace for row in runs if row.problem == problem}
+    else:
+        traces = {
+            k: [(r.iteration, r.seconds, r.residual) for r in s.history] for k, s in runs.items()
+        }
+    ax = _axes(ax)
+    for k, (label, trace) in enumerate(traces.items()):
+        if trace:
+            iterations, seconds, values = np.array(trace).T
+            along = np.maximum(iterations, 1) if by == "iteration" else 1e3 * seconds
+            ax.loglog(along, np.maximum(values, _FLOOR), label=label, **_style(k, len(along) < 40))
+    return _finish(
+        ax, "iteration" if by == "iteration" else "time (ms)", "relative residual", problem
+    )
+
+
+def scaling(
+    comparison: Comparison, x: str = "n", y: str = "seconds", ax: "Axes | None" = None
+) -> "Axes":
+    """Each method's median `y` against `x`: "n", or a gallery parameter. Failures are left out."""
+    _require_one_of("y", y, _COSTS)
+    _require_one_of("x", x, ["n", *(key for row in comparison for key in row.parameters)])
+    ax, everywhere = _axes(ax), []
+    for k, method in enumerate(dict.fromkeys(row.method for row in comparison)):
+        samples: dict[float, list[float]] = {}
+        for row in comparison:
+            place = row.n if x == "n" else row.parameters.get(x)
+            if row.method == method and row.succeeded and place is not None:
+                samples.setdefault(place, []).append(getattr(row, y))
+        places = sorted(samples)
+        ax.plot(places, [np.median(samples[p]) for p in places], label=method, **_style(k, True))
+        everywhere += places
+    if everywhere:
+        ax.set_yscale("log")
+        ax.set_xscale("log" if 0 < 50 * min(everywhere) < max(everywhere) else "linear")
+    return _finish(ax, "variables" if x == "n" else x, y, None)
+
+
+def performance_profile(
+    comparison: Comparison, cost: str = "seconds", ax: "Axes | None" = None
+) -> "Axes":
+    """The share of problems that each method solves within a factor of the best (Dolan and Moré)."""
+    _require_one_of("cost", cost, _COSTS)
+    methods = list(dict.fromkeys(row.method for row in comparison))
+    least = 1e-9 if cost == "seconds" else 1
+    costs = [max(getattr(row, cost), least) if row.succeeded else np.inf for row in comparison]
+    table = np.reshape(costs, (-1, len(methods)))
+    best = table.min(axis=1, keepdims=True)
+    ratios = table / np.where(np.isfinite(best), best, 1.0)
+    ax, end = _axes(ax), 1.2 * max(2.0, ratios[np.isfinite(ratios)].max(initial=1))
+    for k, method in enumerate(methods):
+        factors = np.unique(np.r_[1.0, ratios[np.isfinite(ratios[:, k]), k], end])
+        shares = (ratios[:, k] <= factors[:, None]).mean(axis=1)
+        ax.step(factors, shares, where="post", label=method, **_style(k, False))
+    ax.set_xscale("log", base=2)
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.set(xlim=(1, end), ylim=(-0.03, 1.03))
+    return _finish(ax, f"within this factor of the least {cost}", "share of problems", None)
+
+
+def solution(problem: VI, result: Solution, ax: "Axes | None" = None) -> "Axes":
+    """A problem's own picture: for the gallery's three games and for roads; otherwise x itself."""
+    if len(result.x) != problem.n:
+        raise UnsupportedProblem(f"The solution has {len(result.x)} variables, not {problem.n}.")
+    ax = _axes(ax)
+    if isinstance(problem, Wardrop):
+        flows = problem.link_flows(result.x)
+        ax.stairs(flows, np.arange(len(flows) + 1) + 0.5, fill=True)
+        return _finish(ax, "link", "flow", problem.name)
+    pictures = {"ev-charging": _charging, "market": _market, "traffic": _routing}
+    if problem.parameters and problem.name in pictures:
+        return pictures[problem.name](problem, result, ax)
+    strategies = result.strategies if 0 < len(result.strategies) <= 10 else {"": result.x}
+    first = 0
+    for name, values in strategies.items():
+        ax.plot(first + np.arange(len(values)), values, "o" if problem.n < 200 else ",", label=name)
+        first += len(values)
+    ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    return _finish(ax, "variable", "x", problem.name)
+
+
+def _charging(game: VI, result: Solution, ax: "Axes") -> "Axes":
+    charging = np.mean(list(result.strategies.values()), axis=0)
+    hours, load = len(charging), game.parameters["load"]
+    background, edges = (
+        evening_peak(hours) if load is None else np.ravel(load),
+        np.arange(hours + 1),
+    )
+    ax.stairs(background, edges, fill=True, color="0.8", label="background demand")
+    ax.stairs(background + charging, edges, baseline=background, fill=True, label="EV charging")
+    cap = background + game.b[-hours:]
+    ax.stairs(cap, edges, baseline=None, color="C3", linewidth=1.5, label="background + cap")
+    ax.set_xlim(0, hours)
+    return _finish(ax, "hour", "power per car", f"{len(result.strategies):,} cars")
+
+
+def _market(game: VI, result: Solution, ax: "Axes") -> "Axes":
+    made, sold = np.sum(list(result.strategies.values()), axis=0).reshape(2, -1)
+    regions = np.arange(1, len(made) + 1)
+    least, most = game.b[-2 * len(made) :].reshape(2, -1)
+    ax.bar(regions - 0.2, made, 0.4, label="production")
+    ax.bar(regions + 0.2, sold, 0.4, label="sales")
+    ax.hlines(most, regions - 0.45, regions + 0.05, color="C3", label="capacity")
+    ax.hlines(-least, regions - 0.45, regions + 0.05, color="k", label="demand")
+    ax.set_xticks(regions[:: 1 + len(regions) // 25])
+    return _finish(ax, "region", "quantity", f"{len(result.strategies):,} firms", headroom=True)
+
+
+def _routing(game: VI, result: Solution, ax: "Axes") -> "Axes":
+    flows = np.array(list(result.strategies.values()))
+    roads, below = np.arange(1, flows.shape[1] + 1), np.cumsum(flows, axis=0) - flows
+    for name, flow, bottom in zip(result.strategies, flows, below, strict=True):
+        ax.bar(roads, flow, bottom=bottom, label=name if len(flows) <= 10 else "")
+    ax.set_xticks(roads[:: 1 + len(roads) // 25])
+    return _finish(ax, "road", "flow", "traffic by player", headroom=True)
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError("Plots need matplotlib: pip install matplotlib") from None
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _style(k: int, marked: bool) -> dict[str, Any]:
+    """Lines differ in more than colour, for print."""
+    marker = _MARKERS[k % len(_MARKERS)] if marked else ""
+    return {
+        "color": f"C{k}",
+        "linestyle": _LINES[k % len(_LINES)],
+        "marker": marker,
+        "markersize": 4,
+    }
+
+
+def _finish(ax: "Axes", x: str, y: str, title: str | None, headroom: bool = False) -> "Axes":
+    """Users' names stay text: a dollar sign starts no formula, and an underscore hides no entry."""
+    ax.set_xlabel(x, parse_math=False)
+    ax.set_ylabel(y)
+    ax.set_title(title or "", parse_math=False)
+    ax.grid(alpha=0.3)
+    ax.set_axisbelow(True)
+    artists: list[Any] = [*ax.lines, *ax.patches, *ax.containers, *ax.collections]
+    named = [
+        a
+        for a in artists
+        if not re.fullmatch(r"|_nolegend_|_child\d+|_container\d+", a.get_label() or "")
+    ]
+    if headroom:
+        ax.set_ylim(0, 1.25 * ax.get_ylim()[1])
+    if named:
+        legend = ax.legend(named, ["?"] * len(named), ncols=2 if headroom else 1, fontsize="small")
+        for text, artist in zip(legend.get_texts(), named, strict=True):
+            text.set(text=artist.get_label(), parse_math=False)
+    return ax
+
+
+def _require_one_of(argument: str, value: str, choices: list[str]) -> None:
+    if value not in choices:
+        raise InvalidOption(
+            f"{argument}={value!r} is unknown. {suggest(value, dict.fromkeys(choices))}"
+        )

@@ -1,0 +1,77 @@
+"""Assembling one sparse matrix from very many small blocks, without a scipy call for each."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from equilib._arrays import Indices, Matrix, as_matrix, as_numbers
+from equilib.errors import InvalidProblem
+
+
+def as_block(name: str, value: Any, rows: int | None, columns: int | None) -> Matrix:
+    """A matrix, or a flat array that holds a diagonal. None leaves a dimension open.
+
+    A scalar is a multiple of the identity. Entries are checked later, all blocks at once.
+    """
+    if type(value) is not np.ndarray and sp.issparse(value):
+        block = as_matrix(name, value)
+    else:
+        block = as_numbers(name, value)
+        if block.ndim == 0:
+            block = block.repeat(rows or columns or 1)
+    shape = block_shape(block)
+    if len(shape) != 2 or rows not in (None, shape[0]) or columns not in (None, shape[1]):
+        wanted = ", ".join("any" if size is None else str(size) for size in (rows, columns))
+        raise InvalidProblem(f"{name} has shape {shape}, but must have shape ({wanted}).")
+    return block
+
+
+def block_shape(block: Matrix) -> tuple[int, ...]:
+    return block.shape * 2 if block.ndim == 1 else block.shape
+
+
+class Blocks:
+    """Blocks with their corners in a larger matrix. Overlapping entries add up."""
+
+    def __init__(self) -> None:
+        self._diagonal: list[tuple[int, int, Matrix]] = []
+        self._dense: list[tuple[int, int, Matrix]] = []
+        self._sparse: list[tuple[int, int, Matrix]] = []
+
+    def add(self, row: int, column: int, block: Matrix) -> None:
+        if block.ndim == 1:
+            self._diagonal.append((row, column, block))
+        elif type(block) is np.ndarray:
+            self._dense.append((row, column, block))
+        else:
+            self._sparse.append((row, column, block))
+
+    def matrix(self, height: int, width: int) -> Matrix:
+        parts: list[tuple[Any, Any, Any]] = [(np.empty(0, int), np.empty(0, int), np.empty(0))]
+        if self._diagonal:
+            row, column, along, blocks = _spread(self._diagonal)
+            parts.append((row + along, column + along, np.concatenate(blocks)))
+        if self._dense:
+            row, column, along, blocks = _spread(self._dense)
+            widths = np.repeat([b.shape[1] for b in blocks], [b.size for b in blocks])
+            down, across = np.divmod(along, widths)
+            parts.append((row + down, column + across, np.concatenate(blocks, axis=None)))
+        if self._sparse:
+            row, column, _, blocks = _spread(self._sparse)
+            down = np.concatenate([np.arange(b.shape[0]).repeat(np.diff(b.indptr)) for b in blocks])
+            across = np.concatenate([b.indices for b in blocks])
+            parts.append((row + down, column + across, np.concatenate([b.data for b in blocks])))
+        rows, columns, values = (np.concatenate(part) for part in zip(*parts, strict=True))
+        places = rows.astype(np.int32), columns.astype(np.int32)
+        matrix = sp.csr_array((values, places), shape=(height, width))
+        matrix.eliminate_zeros()
+        return matrix
+
+
+def _spread(placed: list[tuple[int, int, Matrix]]) -> tuple[Indices, Indices, Indices, Any]:
+    """For each stored entry, its block's corner and its position in the block; and the blocks."""
+    rows, columns, blocks = zip(*placed, strict=True)
+    counts = np.array([block.size for block in blocks])
+    along = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+    return np.repeat(rows, counts), np.repeat(columns, counts), along, blocks

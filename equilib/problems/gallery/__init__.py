@@ -1,0 +1,1 @@
+"""Ready-made problems, for examples, tests and benchmarks."""

@@ -1,0 +1,134 @@
+"""The diagonal blocks of a game's W: each is the Hessian of one player's own cost."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from equilib._arrays import Indices, Matrix, Vector
+from equilib._csr import Csr
+from equilib._jit import kernel
+from equilib.errors import InvalidProblem
+from equilib.operators import diagonal_block, factors, scale_rows
+from equilib.problems.players import Players
+from equilib.problems.spectrum import is_symmetric, least_symmetric_eigenvalue
+
+_SMALL = 200  # Blocks up to this size are checked by the kernel.
+_ROUNDING = 1e-6  # Relative to the diagonal; it admits data that passed through float32.
+_FINE, _ASYMMETRIC, _NOT_CONVEX = 0, 1, 2
+
+
+def require_convex(W: Matrix, players: Players) -> None:
+    """Refuse a player whose block is not the Hessian of a convex cost."""
+    D, U, V = map(Csr.of, factors(W))
+    faults = _check_small_blocks(D, U, V, players.offsets, min(_SMALL, int(players.sizes.max())))
+    for player in np.flatnonzero(players.sizes > _SMALL):
+        span = slice(*players.offsets[player : player + 2])
+        faults[player] = _check_large_block(diagonal_block(W, span))
+    if not faults.any():
+        return
+    player = int(faults.nonzero()[0][0])
+    start, stop = players.offsets[player : player + 2]
+    name, block = players.names[player], f"W[{start}:{stop}, {start}:{stop}]"
+    if faults[player] == _ASYMMETRIC:
+        raise InvalidProblem(
+            f"{block}, the block of {name!r}, is not symmetric, so it is the Hessian of no cost. "
+            "Check sizes, or use AffineVI."
+        )
+    raise InvalidProblem(
+        f"The own cost of {name!r} is not convex: its Hessian, {block}, has a negative eigenvalue."
+    )
+
+
+def _check_large_block(block: Matrix) -> int:
+    if not is_symmetric(block, _ROUNDING):
+        return _ASYMMETRIC
+    D, U, V = factors(block)
+    size = abs(D.diagonal()) + abs(sp.csr_array(U).multiply(V)).sum(axis=1)
+    scale = 1 / np.sqrt(np.where(size > 0, size, 1.0))
+    balanced = scale_rows(scale_rows(block, scale).T, scale)
+    return _NOT_CONVEX if least_symmetric_eigenvalue(balanced) < -10 * _ROUNDING else _FINE
+
+
+def own_curvatures(W: Matrix, players: Players, x: Vector) -> Vector:
+    """x_i' W_ii x_i for each player i."""
+    D, U, V = map(Csr.of, factors(W))
+    return _own_curvatures(D, U, V, players.offsets, x)
+
+
+@kernel
+def _check_small_blocks(D: Csr, U: Csr, V: Csr, offsets: Indices, largest: int) -> Indices:
+    faults = np.zeros(len(offsets) - 1, np.int64)
+    block, size = np.zeros((largest, largest)), np.zeros(largest)
+    # The player's entries of V, as one linked list for each aggregate.
+    head = np.zeros(V.width, np.int64)
+    link, row_of = np.empty(len(V.values), np.int64), np.empty(len(V.values), np.int64)
+    for player in range(len(faults)):
+        first, n = offsets[player], offsets[player + 1] - offsets[player]
+        if n > largest:
+            continue
+        for i in range(n):
+            for entry in range(V.starts[first + i], V.starts[first + i + 1]):
+                link[entry], row_of[entry] = head[V.columns[entry]], i
+                head[V.columns[entry]] = entry + 1
+        coupled = False
+        for i in range(n):
+            for j in range(n):
+                block[i, j] = 0.0
+            for entry in range(D.starts[first + i], D.starts[first + i + 1]):
+                j = D.columns[entry] - first
+                if 0 <= j < n:
+                    block[i, j] = D.values[entry]
+                    coupled |= i != j
+            size[i] = abs(block[i, i])
+            for entry in range(U.starts[first + i], U.starts[first + i + 1]):
+                other = head[U.columns[entry]] - 1
+                while other >= V.starts[first]:
+                    term = U.values[entry] * V.values[other]
+                    block[i, row_of[other]] += term
+                    size[i] += abs(term) * (row_of[other] == i)
+                    coupled |= row_of[other] != i
+                    other = link[other] - 1
+        faults[player] = _check_block(block, size, n, coupled)
+    return faults
+
+
+@kernel
+def _check_block(block: Vector, size: Vector, n: int, coupled: bool) -> int:
+    """Test symmetry, then run Cholesky's elimination on the slightly shifted block."""
+    for i in range(n if coupled else 0):
+        for j in range(i):
+            scale = abs(block[i, j]) + np.sqrt(size[i] * size[j])
+            if abs(block[i, j] - block[j, i]) > _ROUNDING * scale:
+                return _ASYMMETRIC
+    for k in range(n):
+        pivot = block[k, k] + _ROUNDING * size[k]
+        if pivot < 0:
+            return _NOT_CONVEX
+        for i in range(k + 1, n if coupled else 0):
+            if block[k, i] != 0:
+                if pivot == 0:
+                    return _NOT_CONVEX
+                ratio = block[k, i] / pivot
+                for j in range(i, n):
+                    block[i, j] -= ratio * block[k, j]
+    return _FINE
+
+
+@kernel
+def _own_curvatures(D: Csr, U: Csr, V: Csr, offsets: Indices, x: Vector) -> Vector:
+    curvatures, share = np.zeros(len(offsets) - 1), np.zeros(V.width)
+    for player in range(len(curvatures)):
+        first, last = offsets[player], offsets[player + 1]
+        for i in range(first, last):
+            for entry in range(V.starts[i], V.starts[i + 1]):
+                share[V.columns[entry]] += V.values[entry] * x[i]
+        total = 0.0
+        for i in range(first, last):
+            for entry in range(D.starts[i], D.starts[i + 1]):
+                if first <= D.columns[entry] < last:
+                    total += x[i] * D.values[entry] * x[D.columns[entry]]
+            for entry in range(U.starts[i], U.starts[i + 1]):
+                total += x[i] * U.values[entry] * share[U.columns[entry]]
+        curvatures[player] = total
+        for entry in range(V.starts[first], V.starts[last]):
+            share[V.columns[entry]] = 0.0
+    return curvatures

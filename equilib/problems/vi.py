@@ -1,0 +1,144 @@
+"""The abstract variational inequality, and the affine one."""
+
+import copy
+from abc import ABC, abstractmethod
+from functools import cached_property
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+
+from equilib._arrays import Matrix, Vector, as_vector
+from equilib.errors import InvalidProblem, suggest
+from equilib.operators import as_operator
+from equilib.problems.differences import finite_differences
+from equilib.problems.players import Players
+from equilib.problems.polyhedron import checked_bounds, checked_rows
+from equilib.problems.spectrum import least_symmetric_eigenvalue
+
+
+class VI(ABC):
+    """Find x in X with F(x)'(y - x) >= 0 for all y in X.
+
+    X = {x : A x + b >= 0, G x + h = 0, lb <= x <= ub}. Every constraint is optional, bounds may be
+    scalars, and a limit of 1e20 or more counts as absent. The data are copied.
+
+    A subclass defines `operator`, and `jacobian` if it can do better than finite differences.
+    """
+
+    players: Players | None = None
+    _data_names: tuple[str, ...] = ("A", "b", "G", "h", "lb", "ub")
+
+    def __init__(
+        self,
+        n: int,
+        *,
+        A: Any = None,
+        b: Any = None,
+        G: Any = None,
+        h: Any = None,
+        lb: Any = None,
+        ub: Any = None,
+        name: str = "",
+        description: str = "",
+    ) -> None:
+        if not (type(n) is int or isinstance(n, Integral)) or n < 1:
+            raise InvalidProblem(f"A problem needs n >= 1 variables, a whole number; got {n!r}.")
+        if not (isinstance(name, str) and isinstance(description, str)):
+            raise InvalidProblem("name and description must be strings.")
+        self.n, self.name, self.description = int(n), name, description
+        self.parameters: dict[str, Any] = {}  # A gallery problem's arguments, with its seed.
+        self.A, self.b = checked_rows(("A", "b"), A, b, n)
+        self.G, self.h = checked_rows(("G", "h"), G, h, n)
+        self.lb, self.ub = checked_bounds(lb, ub, n)
+
+    @abstractmethod
+    def operator(self, x: Vector) -> Vector:
+        """F(x). Solvers call this only with lb <= x <= ub, unless F is affine."""
+
+    def jacobian(self, x: Vector) -> Matrix:
+        """The Jacobian of F at x: dense, sparse or a LowRankUpdate."""
+        return finite_differences(self.operator, x, self.lb, self.ub)
+
+    def costs(self, x: Any) -> Vector | None:
+        """Each player's cost at x, if this is a game that knows them."""
+        return None
+
+    def initial_point(self) -> Vector:
+        """Where to begin when no start is given: within the bounds, and off them if possible."""
+        margin = np.minimum(1.0, (self.ub - self.lb) / 2)
+        return np.clip(0.0, self.lb + margin, np.maximum(self.ub - margin, self.lb + margin))
+
+    def replace(self, **data: Any) -> Self:
+        """A copy of this problem with some of its arrays replaced."""
+        for key in data:
+            if key not in self._data_names:
+                raise InvalidProblem(f"Cannot update {key!r}. {suggest(key, self._data_names)}")
+        twin = copy.copy(self)
+        twin._assign(data)
+        return twin
+
+    def _assign(self, data: dict[str, Any]) -> None:
+        for names in (("A", "b"), ("G", "h")):
+            matrix, offset = (data.get(key, getattr(self, key)) for key in names)
+            if not data.keys().isdisjoint(names):
+                checked = checked_rows(names, matrix, offset, self.n)
+                # Arrays that were not replaced stay the same objects, so solvers can reuse work.
+                vars(self).update((k, v) for k, v in zip(names, checked, strict=True) if k in data)
+        if "lb" in data or "ub" in data:
+            lb, ub = data.get("lb", self.lb), data.get("ub", self.ub)
+            self.lb, self.ub = checked_bounds(lb, ub, self.n)
+        if self.players is not None and not data.keys().isdisjoint("AG"):
+            self.players = self.players.for_rows(self.A, self.G)
+
+    def __repr__(self) -> str:
+        parts = [repr(self.name)] if self.name else []
+        if self.players is not None:
+            parts.append(f"players={len(self.players)}")
+        parts += [f"n={self.n}", f"inequalities={len(self.b)}", f"equalities={len(self.h)}"]
+        return f"{type(self).__name__}({', '.join(parts)})"
+
+
+class AffineVI(VI):
+    """The VI of F(x) = W x + f.
+
+    Parameters
+    ----------
+    W : (n, n) matrix: dense, sparse or a LowRankUpdate. It need not be symmetric.
+    f : (n,) vector
+    **constraints : A, b, G, h, lb, ub, name and description, as for `VI`
+
+    Examples
+    --------
+    >>> import equilib
+    >>> equilib.solve(equilib.AffineVI([[2, 1], [-1, 2]], [-4, -3], lb=0)).x.round(6)
+    array([1., 2.])
+    """
+
+    _data_names = ("W", "f", *VI._data_names)
+
+    def __init__(self, W: Any, f: Any, **constraints: Any) -> None:
+        self.W = as_operator("W", W)
+        self.f = as_vector("f", f, self.W.shape[0])
+        super().__init__(len(self.f), **constraints)
+
+    def operator(self, x: Vector) -> Vector:
+        return self.W @ x + self.f
+
+    def jacobian(self, x: Vector) -> Matrix:
+        return self.W
+
+    @cached_property
+    def monotonicity(self) -> float:
+        """The least eigenvalue of (W + W')/2. The problem is monotone if this is at least 0."""
+        return least_symmetric_eigenvalue(self.W)
+
+    def _assign(self, data: dict[str, Any]) -> None:
+        super()._assign(data)
+        if "W" in data:
+            self.W = as_operator("W", data["W"])
+            if self.W.shape[0] != self.n:
+                raise InvalidProblem(f"W has shape {self.W.shape}, but n is {self.n}.")
+            vars(self).pop("monotonicity", None)
+        if "f" in data:
+            self.f = as_vector("f", data["f"], self.n)

@@ -1,0 +1,1 @@
+"""Comparing methods on problems, under one stopping rule."""
