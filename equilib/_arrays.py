@@ -128,8 +128,19 @@ def _as_csr_array(name: str, value: Any) -> Matrix:
     if value.dtype != np.float64:  # Before duplicates are summed: small integers would overflow.
         value = value.tocoo(copy=True)
         value.data = value.data.astype(np.float64)
-    matrix = sp.csr_array(value, copy=value.format == "csr")
+    matrix = _copy_csr(value) if value.format == "csr" else sp.csr_array(value)
     matrix.sum_duplicates()
+    return matrix
+
+
+def _copy_csr(given: Any) -> Matrix:
+    """scipy's constructor would spend longer on checks, already made here, than on copying."""
+    matrix = sp.csr_array.__new__(sp.csr_array)
+    # What the original remembers about being sorted may be out of date.
+    vars(matrix).update((key, v) for key, v in vars(given).items() if "has_" not in key)
+    entries = given.indptr[-1]
+    matrix.data, matrix.indptr = given.data[:entries].copy(), given.indptr.copy()
+    matrix.indices = given.indices[:entries].astype(given.indptr.dtype)
     return matrix
 
 
@@ -137,9 +148,11 @@ def _has_valid_indices(matrix: Any) -> bool:
     """scipy does not check this, and compiled code would read out of bounds."""
     starts, indices = matrix.indptr, matrix.indices
     limit = matrix.shape[1 if matrix.format == "csr" else 0]
-    if starts[0] != 0 or starts[-1] > len(indices) or (starts[1:] < starts[:-1]).any():
+    if len(starts) != sum(matrix.shape) - limit + 1 or np.count_nonzero(starts[1:] < starts[:-1]):
         return False
-    return len(indices) == 0 or bool(indices.min() >= 0 and indices.max() < limit)
+    if starts[0] != 0 or starts[-1] > min(len(indices), len(matrix.data)):
+        return False
+    return not np.count_nonzero((indices < 0) | (indices >= limit))
 
 
 def require_finite(name: str, array: Any) -> Any:

@@ -24,9 +24,19 @@ class Csr(NamedTuple):
     def of(matrix: Matrix, keep_zeros: bool = False) -> "Csr":
         """From a dense array, whose zeros are dropped by default, or a canonical csr_array."""
         if isinstance(matrix, np.ndarray):
-            return Csr(*_compress(matrix, keep_zeros), matrix.shape[1])
+            out = Csr.blank(*matrix.shape, matrix.size)
+            return out.cut(_compress(matrix, keep_zeros, out)) if matrix.size else out
         starts, columns = _unsigned(matrix.indptr), _unsigned(matrix.indices)
         return Csr(starts, columns, matrix.data, int(matrix.shape[1]))
+
+    @staticmethod
+    def blank(height: int, width: int, entries: int) -> "Csr":
+        """Room for a kernel to fill. numpy asks for large pages, which numba does not."""
+        return Csr(np.zeros(height + 1, INDEX), np.empty(entries, INDEX), np.empty(entries), width)
+
+    def cut(self, entries: int) -> "Csr":
+        """Without the room that was not needed."""
+        return Csr(self.starts, self.columns[:entries], self.values[:entries], self.width)
 
     @property
     def height(self) -> int:
@@ -43,7 +53,9 @@ class Csr(NamedTuple):
         return out
 
     def transposed(self) -> "Csr":
-        return Csr(*_transpose(self), self.height)
+        out = Csr.blank(self.width, self.height, len(self.columns))
+        _transpose(self, out)
+        return out
 
     def above(self, other: "Csr") -> "Csr":
         """This matrix stacked on top of `other`."""
@@ -70,48 +82,66 @@ def _unsigned(indices: Indices) -> Indices:
 def multiply_rows(matrix: Csr, x: Vector, out: Vector, first: int) -> None:
     """Fill `out` with the products of `x` and the rows from `first` on."""
     starts, columns, values, _ = matrix
-    starts = starts[first:]
-    for row in range(len(out)):
-        start, end = starts[row], starts[row + 1]
-        total = 0.0
-        if end - start >= 16 and columns[end - 1] - columns[start] + start + 1 == end:
+    starts, one, row = starts[first:], np.uint64(1), np.uint64(0)
+    while row < np.uint64(len(out)):
+        start, end = np.uint64(starts[row]), np.uint64(starts[row + one])
+        length, total = end - start, 0.0
+        if length >= 16 and columns[end - one] - columns[start] + one == length:
             # An unbroken run of columns, as in a dense matrix, needs no indices and vectorises.
             run, window = values[start:end], x[columns[start] :]
             for k in range(len(run)):
                 total += run[k] * window[k]
+        elif length >= 16 and row + 1 < len(out) and starts[row + 2] - end == length:
+            # Shared rows come in like pairs that read the same cache lines: take two at once.
+            following = 0.0
+            while start < end:
+                total += values[start] * x[columns[start]]
+                following += values[start + length] * x[columns[start + length]]
+                start += one
+            out[row], total, row = total, following, row + one
         else:
-            for entry in range(start, end):
-                total += values[entry] * x[columns[entry]]
+            while start < end:  # Most rows are too short for a vectorised loop to pay.
+                total += values[start] * x[columns[start]]
+                start += one
         out[row] = total
+        row += one
 
 
 @kernel
-def _compress(matrix: Vector, keep_zeros: bool) -> tuple[Indices, Indices, Vector]:
-    height, width = matrix.shape
-    starts = np.zeros(height + 1, INDEX)
-    columns, values = np.empty(matrix.size, INDEX), np.empty(matrix.size)
+def multiply_through(matrix: Csr, z: Vector, extended: Vector, out: Vector) -> None:
+    """The first rows' products with z, extended by the negated products of the last rows."""
+    for i in range(len(z)):
+        extended[i] = z[i]
+    extra = extended[len(z) :]
+    multiply_rows(matrix, extended, extra, len(z))
+    for k in range(len(extra)):
+        extra[k] = -extra[k]
+    multiply_rows(matrix, extended, out, np.int64(0))
+
+
+@kernel
+def _compress(matrix: Vector, keep_zeros: bool, out: Csr) -> int:
     count = 0
-    for row in range(height):
-        for column in range(width):
+    for row in range(matrix.shape[0]):
+        for column in range(matrix.shape[1]):
             if keep_zeros or matrix[row, column] != 0:
-                columns[count], values[count] = column, matrix[row, column]
+                out.columns[count], out.values[count] = column, matrix[row, column]
                 count += 1
-        starts[row + 1] = count
-    return starts, columns[:count], values[:count]
+        out.starts[row + 1] = count
+    return count
 
 
 @kernel
-def _transpose(matrix: Csr) -> tuple[Indices, Indices, Vector]:
+def _transpose(matrix: Csr, out: Csr) -> None:
     starts, columns, values, width = matrix
-    cursor = np.zeros(width + 2, INDEX)
+    cursor = out.starts[1:]  # Each row's start, until it has moved on to the row's end.
     for entry in range(starts[-1]):
-        cursor[columns[entry] + 2] += 1
+        cursor[columns[entry]] += 1
+    total = 0
     for column in range(width):
-        cursor[column + 2] += cursor[column + 1]
-    rows, moved = np.empty(len(values), INDEX), np.empty(len(values))
+        cursor[column], total = total, total + cursor[column]
     for row in range(len(starts) - 1):
         for entry in range(starts[row], starts[row + 1]):
-            slot = cursor[columns[entry] + 1]
-            rows[slot], moved[slot] = row, values[entry]
-            cursor[columns[entry] + 1] += 1
-    return cursor[: width + 1], rows, moved
+            slot = cursor[columns[entry]]
+            out.columns[slot], out.values[slot] = row, values[entry]
+            cursor[columns[entry]] += 1

@@ -1,5 +1,6 @@
 """Compiled kernels: numba is imported, and each kernel compiled or loaded, on first use."""
 
+import gc
 import sys
 from collections.abc import Callable
 from functools import cache, cached_property, update_wrapper
@@ -7,24 +8,32 @@ from typing import Any, TypeVar, cast
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
-_SETTINGS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+_SETTINGS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    # Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
+    "fastmath": {"reassoc", "contract", "nsz"},
+}
 
 
 class _Kernel:
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
+    def __init__(self, function: Callable[..., Any], **settings: bool) -> None:
+        self._function, self._settings = function, _SETTINGS | settings
         update_wrapper(self, function)
 
     @cached_property
     def _compiled(self) -> Any:
         import numba
 
-        _announce_compilation()
+        _watch_compilation()
         try:
-            return numba.njit(self._function, cache=True, **_SETTINGS)
+            compiled = numba.njit(self._function, cache=True, **self._settings)
         except RuntimeError:  # Neither the package nor the user's cache folder is writable.
-            return numba.njit(self._function, **_SETTINGS)
+            compiled = numba.njit(self._function, **self._settings)
+        # Later calls go straight to the compiled function.
+        self._function.__globals__[self._function.__name__] = compiled
+        return compiled
 
     @property
     def _numba_type_(self) -> Any:
@@ -38,25 +47,42 @@ class _Kernel:
 def kernel(function: Function) -> Function:
     """Compile `function` on its first call, and cache it on disk.
 
-    A kernel calls only kernels of its own file: the cache does not notice edits to other files.
+    It cannot create arrays. In return, slices need no reference counts, which makes loops over
+    them, the call itself and compiling all much quicker. A kernel calls only kernels of its own
+    file, since the cache does not notice edits to other files.
     """
-    return cast(Function, _Kernel(function))
+    return cast(Function, _Kernel(function, _nrt=False))
+
+
+def allocating_kernel(function: Function) -> Function:
+    """A kernel for set-up work, which may create and return arrays."""
+    return cast(Function, _Kernel(function, fastmath=False))
 
 
 @cache
-def _announce_compilation() -> None:
+def _watch_compilation() -> None:
     from numba.core import event
 
-    class Announcer(event.Listener):  # type: ignore[misc]
+    class Watcher(event.Listener):  # type: ignore[misc]
+        """numba compiles under one lock, so these calls never overlap."""
+
         announced = False
+        pausing: Any = None
 
         def on_start(self, started: Any) -> None:
-            module = started.data["dispatcher"].py_func.__module__ or ""
-            if module.startswith("equilib.") and not self.announced:
+            dispatcher = started.data["dispatcher"]
+            if not (dispatcher.py_func.__module__ or "").startswith("equilib."):
+                return
+            if not self.announced:
                 self.announced = True
                 print("equilib: compiling kernels for first use...", file=sys.stderr, flush=True)
+            if gc.isenabled():  # Collecting garbage would take a tenth of the time.
+                self.pausing = dispatcher
+                gc.disable()
 
         def on_end(self, ended: Any) -> None:
-            pass
+            if ended.data["dispatcher"] is self.pausing:
+                self.pausing = None
+                gc.enable()
 
-    event.register("numba:compile", Announcer())
+    event.register("numba:compile", Watcher())

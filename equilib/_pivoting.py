@@ -7,7 +7,7 @@ lexicographically, so degenerate problems cannot cycle. The data should be of or
 import numpy as np
 
 from equilib._arrays import Indices, Vector
-from equilib._jit import kernel
+from equilib._jit import allocating_kernel, kernel
 
 RUNNING, FOUND, RAY = 0, 1, 2
 _PIVOT, _TIE, _ZERO = 1e-10, 1e-12, 1e-9
@@ -28,6 +28,7 @@ class Path:
     ) -> None:
         self._anchor, self._legs, self._table, self._variables = _set_up(M, q, lower, upper)
         size = len(self._table)
+        self._scratch = np.empty(size + 2), np.empty(size), np.empty(size, np.int64)
         self._first = 2 * size if label is None else size + label
         self._entering = self._first
         self.state, self.pivots = RUNNING, 0
@@ -39,7 +40,7 @@ class Path:
     def advance(self, limit: int) -> int:
         """Take up to `limit` pivots, and return how many were taken."""
         self.state, self._entering, taken = _follow(
-            self._table, self._variables, self._entering, self._first, limit
+            self._table, self._variables, self._entering, self._first, limit, *self._scratch
         )
         self.pivots += taken
         if self.state == RUNNING and self.pivots > 1000 + 100 * len(self._table):
@@ -58,7 +59,7 @@ def solve_box_lcp(M: Vector, q: Vector, lower: Vector, upper: Vector) -> Vector 
     return path.point() if path.state == FOUND else None
 
 
-@kernel
+@allocating_kernel
 def _set_up(
     M: Vector, q: Vector, lower: Vector, upper: Vector
 ) -> tuple[Vector, Indices, Vector, Indices]:
@@ -98,14 +99,21 @@ def _set_up(
 
 @kernel
 def _follow(
-    table: Vector, variables: Indices, entering: int, first: int, limit: int
+    table: Vector,
+    variables: Indices,
+    entering: int,
+    first: int,
+    limit: int,
+    pivot_row: Vector,
+    rates: Vector,
+    tied: Indices,
 ) -> tuple[int, int, int]:
     size, taken = len(table), 0
     occupant, slot_of = variables[0], variables[1]
-    artificial, tied = first == 2 * size, np.zeros(size, np.int64)
+    artificial = first == 2 * size
     while True:
         worst = 0.0
-        for i in range(size):
+        for i in range(size if entering == first or not artificial else 0):
             worst = min(worst, table[i, size + 1])
         if artificial:
             last = slot_of[first]
@@ -119,11 +127,13 @@ def _follow(
         if taken == limit:
             return RUNNING, entering, taken
         column = slot_of[entering] - size
-        row = _blocking_row(table, slot_of, column, 1.0 if raising else -1.0, last, tied)
+        for i in range(size):
+            rates[i] = table[i, column]
+        row = _blocking_row(table, slot_of, rates, 1.0 if raising else -1.0, last, tied)
         if row < 0:
             close = artificial and last < size and table[last, size + 1] <= _ZERO
             return FOUND if close else RAY, entering, taken
-        _exchange(table, row, column)
+        _exchange(table, row, column, pivot_row, rates)
         leaving = occupant[row]
         occupant[row], occupant[size + column] = entering, leaving
         slot_of[entering], slot_of[leaving] = row, size + column
@@ -133,21 +143,21 @@ def _follow(
 
 @kernel
 def _blocking_row(
-    table: Vector, slot_of: Indices, column: int, sign: float, preferred: int, tied: Indices
+    table: Vector, slot_of: Indices, rates: Vector, sign: float, preferred: int, tied: Indices
 ) -> int:
     """The first row to reach zero (sign -1), or the last one to rise to it (sign +1)."""
     size, largest, reach = len(table), 0.0, np.inf
     for i in range(size):
-        largest = max(largest, abs(table[i, column]))
+        largest = max(largest, abs(rates[i]))
     smallest = _PIVOT * max(largest, 1e-2)
     for i in range(size):
-        rate, value = sign * table[i, column], table[i, size + 1]
+        rate, value = sign * rates[i], table[i, size + 1]
         if rate > smallest:
             value = value if sign > 0 else max(value, 0.0)
             reach = min(reach, (value + _TIE * (1 + abs(value))) / rate)
     count = 0
     for i in range(size):
-        rate = sign * table[i, column]
+        rate = sign * rates[i]
         if rate > smallest and table[i, size + 1] <= reach * rate:
             if i == preferred:
                 return i
@@ -159,7 +169,7 @@ def _blocking_row(
             slot = slot_of[w]
             ours = 1.0 * (slot == best) if slot < size else -table[best, slot - size]
             theirs = 1.0 * (slot == rival) if slot < size else -table[rival, slot - size]
-            ours, theirs = sign * ours / table[best, column], sign * theirs / table[rival, column]
+            ours, theirs = sign * ours / rates[best], sign * theirs / rates[rival]
             if abs(ours - theirs) > _ZERO * (1 + abs(ours)):
                 best = rival if theirs < ours else best
                 break
@@ -167,20 +177,24 @@ def _blocking_row(
 
 
 @kernel
-def _exchange(table: Vector, row: int, column: int) -> None:
-    pivot_row, inverse = table[row], 1.0 / table[row, column]
-    pivot_row[column] = -1.0
+def _exchange(table: Vector, row: int, column: int, pivot_row: Vector, rates: Vector) -> None:
+    """`rates` is a copy of the column, and `pivot_row` is scratch: apart, the loops vectorise."""
+    inverse = 1.0 / rates[row]
     for j in range(len(pivot_row)):
-        pivot_row[j] *= -inverse
+        pivot_row[j] = -inverse * table[row, j]
     for i in range(len(table)):
-        target, factor = table[i], table[i, column]
-        if i != row and factor != 0:
-            target[column] = 0.0
-            for j in range(len(target)):
-                target[j] += factor * pivot_row[j]
+        target, rate = table[i], rates[i]
+        if rate != 0:
+            for j in range(len(pivot_row)):
+                target[j] += rate * pivot_row[j]
+    for j in range(len(pivot_row)):
+        table[row, j] = pivot_row[j]
+    for i in range(len(table)):
+        table[i, column] = inverse * rates[i]
+    table[row, column] = inverse
 
 
-@kernel
+@allocating_kernel
 def _read(anchor: Vector, legs: Indices, table: Vector, variables: Indices) -> Vector:
     size, z = len(table), anchor.copy()
     for leg in range(len(legs)):

@@ -10,18 +10,19 @@ from typing import NamedTuple
 import numpy as np
 
 from equilib._arrays import Vector
+from equilib._csr import Csr
 from equilib._jit import kernel
 from equilib.algorithms.base import Task
 
 _ACCURACY = 1e-6
-_LONG_ENOUGH = 0.7
+_LONG_ROW = 50
 
 
 class Pairs(NamedTuple):
-    """An absent bound has `present` 0, gap 1 and force 0, and these never change."""
+    """On the central path, gap * force = weight * mu. An absent bound has weight and force 0."""
 
     bound: Vector
-    present: Vector
+    weight: Vector
     gap: Vector
     force: Vector
     d_gap: Vector
@@ -35,19 +36,23 @@ class Barrier:
     def __init__(self, task: Task, z: Vector) -> None:
         vi = self.vi = task.vi
         self.newton, self.z = task.newton, z
-        self.pairs = Pairs(*np.zeros((7, 2, vi.size)))
-        self.count = max(1, _find_bounds(vi.lower, vi.upper, self.pairs))
-        self._spare = np.empty((2, vi.size)), np.empty((2, vi.size))
-        self._diagonal, self._rhs = np.empty(vi.size), np.empty(vi.size)
+        memory = np.zeros((10, 2, vi.size))  # One block gets large pages, and so fewer faults.
+        self.pairs = Pairs(*memory[:7])
+        self.count = max(1.0, _find_bounds(vi.lower, vi.upper, self.pairs))
+        self.mu = 0.0
+        self._spare = memory[7], memory[8]
+        self._diagonal, self._rhs = memory[9]
 
     @staticmethod
-    def cold(task: Task, least: float) -> "Barrier":
+    def cold(task: Task, least: float, weighted: bool = False) -> "Barrier":
         """Start near the solution of the problem with springs for bounds (after Mehrotra, 1992)."""
         vi = task.vi
         origin = vi.project(np.zeros(vi.size))
         barrier = Barrier(task, origin)
         pairs = barrier.pairs
-        task.newton.factor(pairs.present[0] + pairs.present[1] + 1e-6)
+        task.newton.factor(pairs.weight[0] + pairs.weight[1] + 1e-6)
+        if weighted:
+            barrier.count += _weigh_long_rows(vi.matrix.entries, vi.n, pairs.weight[0])
         barrier.z = origin - task.newton.solve(vi.operator(origin), 1e-3)
         barrier.center(vi.operator(barrier.z), least)
         return barrier
@@ -57,7 +62,7 @@ class Barrier:
         """Start at a z strictly within the box. Its gaps are its true distances, and stay so."""
         barrier = Barrier(task, z)
         pairs = barrier.pairs
-        np.copyto(pairs.gap, abs(z - pairs.bound), where=pairs.present > 0)
+        np.copyto(pairs.gap, abs(z - pairs.bound), where=pairs.weight > 0)
         barrier.lift(value)
         return barrier
 
@@ -66,8 +71,9 @@ class Barrier:
         pairs = self.pairs
         error = self.merit(value, 0.0) - self.mu
         np.maximum(
-            pairs.force, pairs.present * error / np.maximum(pairs.gap, error**0.5), out=pairs.force
+            pairs.force, pairs.weight * error / np.maximum(pairs.gap, error**0.5), out=pairs.force
         )
+        self.refresh()
 
     def merit(self, value: Vector, length: float) -> float:
         """After a step of this length: the mean square error in T(z) = force, rooted, plus mu."""
@@ -80,10 +86,11 @@ class Barrier:
     def center(self, value: Vector, least: float) -> None:
         """Take gaps and forces from z and T(z), moved inside by their violation or by `least`."""
         _center(self.z, value, self.pairs, least)
+        self.refresh()
 
-    @property
-    def mu(self) -> float:
-        return float(np.vdot(self.pairs.gap, self.pairs.force)) / self.count
+    def refresh(self) -> None:
+        """Bring mu, the mean product, up to date after gaps or forces were set."""
+        self.mu = float(np.vdot(self.pairs.gap, self.pairs.force)) / self.count
 
     def factor(self, extra: Vector | None = None) -> None:
         _stiffness(self.pairs, self._diagonal)
@@ -97,17 +104,20 @@ class Barrier:
         dz = self.newton.solve(self._rhs, tolerance)
         return dz, _complete(self.z, dz, self.pairs)
 
-    def predict_and_correct(self, value: Vector, correctors: int) -> tuple[Vector, float]:
+    def predict_and_correct(
+        self, value: Vector, correctors: int | None = None
+    ) -> tuple[Vector, float]:
         """Mehrotra's direction, then Gondzio's correctors while it is short. Returns as above."""
         mu, pairs = self.mu, self.pairs
-        self.aim(0.0, 0.0)
+        pairs.target.fill(0.0)
         reach = min(1.0, self.direction(value, _ACCURACY)[1])
         target = mu * min(1.0, self.mu_after(reach) / mu) ** 3 if mu else 0.0
         # After a short predictor, its second-order term is mostly noise.
         self.aim(target, min(1.0, 3 * reach))
         dz, longest = self.direction(value, _ACCURACY)
-        for _ in range(correctors):
-            if longest > _LONG_ENOUGH:
+        most, long_enough = (4, 0.95) if self.newton.solves_are_cheap else (2, 0.7)
+        for _ in range(most if correctors is None else correctors):
+            if longest > long_enough:
                 break
             _recenter(pairs, min(1.0, 1.5 * longest + 0.2), target)
             self.pairs = pairs._replace(d_gap=self._spare[0], d_force=self._spare[1])
@@ -127,7 +137,7 @@ class Barrier:
         _aim(self.pairs, mu, second_order)
 
     def move(self, dz: Vector, length: float) -> None:
-        _move(self.z, dz, self.pairs, length)
+        self.mu = _move(self.z, dz, self.pairs, length) / self.count
 
 
 @kernel
@@ -137,29 +147,46 @@ def _find_bounds(lower: Vector, upper: Vector, pairs: Pairs) -> int:
         for i in range(len(lower)):
             bound, pairs.gap[side, i] = upper[i] if side else lower[i], 1.0
             if abs(bound) < np.inf and lower[i] < upper[i]:
-                pairs.bound[side, i], pairs.present[side, i] = bound, 1.0
+                pairs.bound[side, i], pairs.weight[side, i] = bound, 1.0
                 count += 1
     return count
 
 
 @kernel
+def _weigh_long_rows(matrix: Csr, n: int, weights: Vector) -> float:
+    """A shared row stands against every player's bounds, so its barrier must weigh more.
+
+    Otherwise it hugs its boundary, and steps grow shorter as the players grow in number.
+    """
+    added = 0.0
+    for row in range(n, len(weights)):
+        square = 0.0
+        for value in matrix.values[matrix.starts[row] : matrix.starts[row + 1]]:
+            square += value * value
+        if weights[row] and square > _LONG_ROW:
+            weights[row] = square / _LONG_ROW
+            added += weights[row] - 1
+    return added
+
+
+@kernel
 def _center(z: Vector, value: Vector, pairs: Pairs, least: float) -> None:
-    bound, present, gap, force = pairs[:4]
+    bound, weight, gap, force = pairs[:4]
     outside = pulling = count = 0.0
     for side in range(2):
         sign = 1.0 - 2 * side
         for i in range(len(z)):
-            if present[side, i]:
+            if weight[side, i]:
                 gap[side, i], force[side, i] = sign * (z[i] - bound[side, i]), sign * value[i]
                 outside += min(gap[side, i], 0.0) ** 2
-                pulling += 0.0 if present[1 - side, i] else min(force[side, i], 0.0) ** 2
+                pulling += 0.0 if weight[1 - side, i] else min(force[side, i], 0.0) ** 2
                 count += 1
     shift = max(least, np.sqrt((outside + pulling) / max(count, 1.0)))
     for side in range(2):
         for i in range(len(z)):
-            if present[side, i]:
+            if weight[side, i]:
                 gap[side, i] = max(gap[side, i], 0.0) + shift
-                force[side, i] = max(force[side, i], 0.0) + shift
+                force[side, i] = max(force[side, i], 0.0) + shift * weight[side, i]
                 # A far bound must not dominate the average product.
                 force[side, i] *= min(1.0, 100 * shift / gap[side, i])
 
@@ -184,61 +211,78 @@ def _right_hand_side(z: Vector, value: Vector, pairs: Pairs, rhs: Vector) -> Non
 def _complete(z: Vector, dz: Vector, pairs: Pairs) -> float:
     longest = 1e3
     for side in range(2):
-        sign, bound, present = 1.0 - 2 * side, pairs.bound[side], pairs.present[side]
+        sign, bound, weight = 1.0 - 2 * side, pairs.bound[side], pairs.weight[side]
         gap, force, target = pairs.gap[side], pairs.force[side], pairs.target[side]
         d_gap, d_force = pairs.d_gap[side], pairs.d_force[side]
-        for i in range(len(z)):
-            d_gap[i] = present[i] * (sign * dz[i] + (sign * (z[i] - bound[i]) - gap[i]))
-        for i in range(len(z)):
-            d_force[i] = (target[i] - force[i] * d_gap[i]) / gap[i] - force[i]
-        for i in range(len(z)):
-            if gap[i] + longest * d_gap[i] < 0:
-                longest = -gap[i] / d_gap[i]
-            if force[i] + longest * d_force[i] < 0:
-                longest = -force[i] / d_force[i]
+        # Block by block, so that the ratio test finds its data in the cache, if it runs at all.
+        for first in range(0, len(z), 512):
+            block = range(np.uint64(first), np.uint64(min(first + 512, len(z))))
+            blocked = 0
+            for i in block:
+                moved = min(weight[i], 1.0) * (sign * dz[i] + (sign * (z[i] - bound[i]) - gap[i]))
+                pushed = (target[i] - force[i] * moved) / gap[i] - force[i]
+                blocked += (gap[i] + longest * moved < 0) | (force[i] + longest * pushed < 0)
+                d_gap[i], d_force[i] = moved, pushed
+            if blocked:
+                for i in block:
+                    if gap[i] + longest * d_gap[i] < 0:
+                        longest = -gap[i] / d_gap[i]
+                    if force[i] + longest * d_force[i] < 0:
+                        longest = -force[i] / d_force[i]
     return longest
 
 
 @kernel
 def _products_after(pairs: Pairs, length: float) -> float:
-    _, _, gap, force, d_gap, d_force, _ = pairs
     total = 0.0
     for side in range(2):
-        for i in range(gap.shape[1]):
-            new_gap = gap[side, i] + length * d_gap[side, i]
-            total += new_gap * (force[side, i] + length * d_force[side, i])
+        gap, force, d_gap, d_force = (
+            pairs.gap[side],
+            pairs.force[side],
+            pairs.d_gap[side],
+            pairs.d_force[side],
+        )
+        for i in range(len(gap)):
+            total += (gap[i] + length * d_gap[i]) * (force[i] + length * d_force[i])
     return total
 
 
 @kernel
 def _aim(pairs: Pairs, mu: float, second_order: float) -> None:
-    _, present, _, _, d_gap, d_force, target = pairs
     for side in range(2):
-        for i in range(target.shape[1]):
-            target[side, i] = (
-                present[side, i] * mu - second_order * d_gap[side, i] * d_force[side, i]
-            )
+        weight, target = pairs.weight[side], pairs.target[side]
+        d_gap, d_force = pairs.d_gap[side], pairs.d_force[side]
+        for i in range(len(target)):
+            target[i] = weight[i] * mu - second_order * d_gap[i] * d_force[i]
 
 
 @kernel
 def _recenter(pairs: Pairs, length: float, mu: float) -> None:
     """Adjust the aim of the pairs that a step of this length would leave far from mu."""
-    _, present, gap, force, d_gap, d_force, target = pairs
+    _, weight, gap, force, d_gap, d_force, target = pairs
     for side in range(2):
         for i in range(target.shape[1]):
             new_gap = gap[side, i] + length * d_gap[side, i]
             product = new_gap * (force[side, i] + length * d_force[side, i])
-            wanted = min(max(product, 0.1 * mu), 10 * mu)
-            target[side, i] += present[side, i] * max(wanted - product, -10 * mu)
+            aim = weight[side, i] * mu
+            wanted = min(max(product, 0.1 * aim), 10 * aim)
+            target[side, i] += max(wanted - product, -10 * aim)
 
 
 @kernel
-def _move(z: Vector, dz: Vector, pairs: Pairs, length: float) -> None:
-    _, _, gap, force, d_gap, d_force, _ = pairs
+def _move(z: Vector, dz: Vector, pairs: Pairs, length: float) -> float:
     for i in range(len(z)):
         z[i] += length * dz[i]
+    total = 0.0
     for side in range(2):
+        gap, force, d_gap, d_force = (
+            pairs.gap[side],
+            pairs.force[side],
+            pairs.d_gap[side],
+            pairs.d_force[side],
+        )
         for i in range(len(z)):
-            gap[side, i] += length * d_gap[side, i]
-        for i in range(len(z)):
-            force[side, i] += length * d_force[side, i]
+            gap[i] += length * d_gap[i]
+            force[i] += length * d_force[i]
+            total += gap[i] * force[i]
+    return total

@@ -13,7 +13,7 @@ from pydantic import Field
 
 from equilib._arrays import Vector
 from equilib._csr import Csr
-from equilib._jit import kernel
+from equilib._jit import allocating_kernel, kernel
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
 from equilib.algorithms.local_sets import LocalSets
 from equilib.status import Status, Stop
@@ -78,7 +78,7 @@ def _norm(apply: Callable[[Vector], Vector], n: int) -> float:
     return norm
 
 
-@kernel
+@allocating_kernel
 def _forward(rows: Csr, x: Vector, F: Vector, y: Vector, step: float) -> Vector:
     trial = np.empty(len(x))
     for j in range(len(x)):
@@ -90,7 +90,7 @@ def _forward(rows: Csr, x: Vector, F: Vector, y: Vector, step: float) -> Vector:
     return trial
 
 
-@kernel
+@allocating_kernel
 def _dual_step(
     rows: Csr,
     offsets: Vector,

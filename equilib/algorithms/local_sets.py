@@ -4,7 +4,7 @@ import numpy as np
 
 from equilib._arrays import Indices, Mask, Vector
 from equilib._csr import Csr
-from equilib._jit import kernel
+from equilib._jit import allocating_kernel, kernel
 from equilib.kkt.box_vi import BoxVI
 
 
@@ -44,7 +44,7 @@ class LocalSets:
         return z
 
 
-@kernel
+@allocating_kernel
 def _pick_disjoint(rows: Csr, eligible: Mask) -> Indices:
     taken, chosen, count = np.zeros(rows.width, np.int64), np.zeros(len(eligible), np.int64), 0
     for row in range(len(eligible)):

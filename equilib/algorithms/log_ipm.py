@@ -98,7 +98,7 @@ class _Centred:
     def __init__(self, barrier: Barrier) -> None:
         self._barrier, self.z, self.r = barrier, barrier.z, np.sqrt(barrier.mu) or 1.0
         pairs = self._pairs = barrier.pairs
-        self._present = pairs.present > 0
+        self._present = pairs.weight > 0
         self._set(np.sqrt(pairs.force / pairs.gap))
 
     def _set(self, exp_v: Vector) -> None:
@@ -113,7 +113,7 @@ class _Centred:
         barrier.factor()
         barrier.aim(-(self.r**2), 0.0)
         self._dz_at_zero, _ = barrier.direction(value, 1e-8)
-        self._d1 = -pairs.present - pairs.d_gap / pairs.gap
+        self._d1 = -pairs.weight - pairs.d_gap / pairs.gap
         barrier.aim(self.r**2, 0.0)
         self._dz_here, _ = barrier.direction(value, 1e-8)
         self._d0 = -self._d1 - pairs.d_gap / pairs.gap
@@ -142,11 +142,12 @@ def _paper_start(task: Task) -> Barrier:
     """
     vi, n = task.vi, task.vi.n
     barrier = Barrier(task, vi.project(np.zeros(vi.size)))
-    pairs, present = barrier.pairs, barrier.pairs.present > 0
+    pairs, present = barrier.pairs, barrier.pairs.weight > 0
     mu = (1 + abs(vi.offset * vi.cost_unit / vi.unit)[:n].max()) / vi.cost_unit
     gap = (1 + abs(pairs.bound) * vi.unit) / (np.e * vi.unit)
     slack = (vi.unit[n:] / vi.cost_unit + abs(vi.offset[n:])) / np.e
     gap[:, n:] = mu / slack
     np.copyto(pairs.gap, gap, where=present)
     np.copyto(pairs.force, mu / gap, where=present)
+    barrier.refresh()
     return barrier

@@ -87,7 +87,7 @@ class _Search:
         value, merit = self._perturbed(point.z, self._value), self.merit()
         vi.linearize(point.z)
         point.factor(self._damping * self._on_x)
-        dz, longest = point.predict_and_correct(value, correctors=2)
+        dz, longest = point.predict_and_correct(value)
         length, new_value = self._backtrack(dz, longest, merit)
         if length < 0.1:  # Only the uncorrected direction is sure to descend.
             point.aim(0.5 * point.mu, 0.0)

@@ -18,9 +18,6 @@ from equilib.algorithms.polish import polish
 _DEPTHS = (0.3, 1e2, 1e4)
 _CRAWL = 0.25
 _EXHAUSTED = 1e-28
-import os
-
-EARLY = float(os.environ.get("EARLY", 0))
 
 
 class PrimalDualIPM(Algorithm):
@@ -31,29 +28,36 @@ class PrimalDualIPM(Algorithm):
     default_max_iter: ClassVar[int] = 200
     patience: ClassVar[int] = 15
 
-    correctors: int = Field(2, ge=0, description="most centrality correctors in one iteration")
+    correctors: int | None = Field(
+        None, ge=0, description="the most in one iteration; by default 2, or 4 if they are cheap"
+    )
     polish: bool = Field(True, description="finish on a guessed active set")
 
     def iterate(self, task: Task) -> Iterator[Iterate]:
         vi = task.vi
         if task.start is not None and self.polish:
             yield from polish(task, task.start, 10)
-        point, depths = Barrier.cold(task, _DEPTHS[0]), list(_DEPTHS[1:])
+        point, depths = Barrier.cold(task, _DEPTHS[0], weighted=True), list(_DEPTHS[1:])
         lengths: list[float] = []
-        early = EARLY
-        while len(lengths) < 3 or point.mu > _EXHAUSTED:
+        guess_below, guesses = 0.0, 2 if self.polish else 0
+        while True:
             value = vi.operator(point.z)
             if depths and len(lengths) >= 4 and sum(lengths[-4:]) < 4 * _CRAWL:
                 point.center(value, depths.pop(0))
-                lengths.clear()
-            if point.mu < early:
-                yield from polish(task, point.z, 6, point.mu)
-                early = point.mu * 1e-3
+                lengths, guess_below = [], 0.0
             point.factor()
             dz, longest = point.predict_and_correct(value, self.correctors)
             lengths.append(min(1.0, 0.99 * longest))
             point.move(dz, lengths[-1])
-            yield Iterate(point.z, point.mu * vi.cost_unit)
+            mu = point.mu
+            yield Iterate(point.z, mu * vi.cost_unit)
+            if mu <= _EXHAUSTED and len(lengths) >= 3:
+                return
+            # The active set is nearly known once all products add up to what one was at first.
+            guess_below = guess_below or mu / max(1e4, point.count)
+            if guesses and mu < guess_below:
+                yield from polish(task, point.z, 6, mu * vi.cost_unit)
+                guess_below, guesses = 1e-3 * mu, guesses - 1
 
     def finish(self, task: Task, z: Vector) -> Iterator[Iterate]:
         return polish(task, z, 3 if self.polish else 0)

@@ -15,29 +15,35 @@ from equilib.kkt.newton_system import HELD
 from equilib.status import Stop
 
 _NOISE = 1e-12  # A bound or a sign violated by less than this does not change the guess.
+_PROXIMAL = 1e-9  # A wrong guess can leave the equations singular.
 
 
 def polish(task: Task, z: Vector, max_steps: int, mu: float = np.nan) -> Iterator[Iterate]:
-    """Active-set steps from z, for as long as each changes fewer guesses than the one before."""
-    vi, z = task.vi, z.copy()
+    """Active-set steps from z, while each changes fewer guesses than the one before.
+
+    Only points that improve on z are yielded.
+    """
+    vi, newton, z = task.vi, task.newton, z.copy()
     sides, diagonal = np.zeros(vi.size, np.int8), np.empty(vi.size)
-    _guess(z, vi.operator(z), vi.lower, vi.upper, sides, 0.0)
+    _, least = _guess(z, vi.operator(z), vi.lower, vi.upper, sides, 0.0)
     fewest = np.inf
     for _ in range(max_steps):
         _hold(sides, vi.lower, vi.upper, z, diagonal)
-        value = vi.operator(z)
         try:
             vi.linearize(z)
-            task.newton.factor(diagonal, 1e-9)
-            z -= task.newton.solve(value)
+            newton.factor(diagonal, _PROXIMAL)
+            z -= newton.solve(vi.operator(z), 1e-6)
             value = vi.operator(z)
-            changes = _guess(z, value, vi.lower, vi.upper, sides, _NOISE)
-            if changes == 0:  # A second proximal step removes what the regularisation left.
-                z -= task.newton.solve(value, 1e-6)
+            changes, error = _guess(z, value, vi.lower, vi.upper, sides, _NOISE)
+            if changes == 0 and error > 1e-15:  # A second step removes the proximal term's pull.
+                z -= newton.solve(value, 1e-6)
         except Stop:
             return
-        yield Iterate(z, mu, polished=changes == 0 and vi.is_affine)
-        if changes > 0.8 * fewest + 2 or (changes == 0 and vi.is_affine):
+        settled = changes == 0 and (vi.is_affine or error < 1e-15)
+        if settled or error < least:
+            least = error
+            yield Iterate(z, mu, polished=settled)
+        if settled or changes > 0.8 * fewest + 2 or not error < np.inf:
             return
         fewest = min(fewest, changes)
 
@@ -45,16 +51,18 @@ def polish(task: Task, z: Vector, max_steps: int, mu: float = np.nan) -> Iterato
 @kernel
 def _guess(
     z: Vector, value: Vector, lower: Vector, upper: Vector, sides: Indices, margin: float
-) -> int:
-    """Set sides to -1 or 1 where z - T(z) leaves the box, and count the changes."""
-    changes = 0
+) -> tuple[int, float]:
+    """Set sides to -1 or 1 where z - T(z) leaves the box. Return the changes and the mean error."""
+    changes, error = 0, 0.0
     for i in range(len(z)):
-        trial = z[i] - value[i] + sides[i] * margin
+        trial = z[i] - value[i]
+        error += abs(z[i] - min(max(trial, lower[i]), upper[i])) + 0 * trial
+        trial += sides[i] * margin
         spare = margin if sides[i] == 0 else 0.0
-        side = -1 if trial < lower[i] - spare else 1 if trial > upper[i] + spare else 0
+        side = (trial > upper[i] + spare) * 1 - (trial < lower[i] - spare)
         changes += (side != sides[i]) & (lower[i] < upper[i])
         sides[i] = side
-    return changes
+    return changes, error / len(z)
 
 
 @kernel

@@ -1,7 +1,7 @@
 """One solve: the loop over an algorithm's iterates, and the verdict on them."""
 
 from collections.abc import Callable, Iterator
-from math import inf, isfinite, nan
+from math import inf, isfinite
 from time import perf_counter
 from typing import Any
 
@@ -13,6 +13,7 @@ from equilib._threads import OutOfTime
 from equilib.algorithms import Algorithm, Iterate, Need, Task
 from equilib.driver import messages
 from equilib.driver.solution import Progress, Record, Solution
+from equilib.driver.stalls import StallWatch
 from equilib.errors import PluginError
 from equilib.kkt.box_vi import BoxVI
 from equilib.kkt.certificates import Certificate, find_certificate
@@ -30,7 +31,8 @@ _FAILURES = (
 )
 _MOST_RESCALINGS = 20
 _NEARLY = 1e-4
-_TOO_FAR = 1e30
+_ROUNDING = 1e-13
+_TOO_FAR = 1e40
 
 
 class Settings(Options):
@@ -78,10 +80,9 @@ class Run:
                 self._algorithm: Algorithm = algorithm
                 for _ in range(_MOST_RESCALINGS):
                     failure = self._attempt(algorithm)
-                    if self._is_solved() or failure.status is Status.NON_VARIATIONAL:
-                        break
-                    self._seek_certificate()
-                    if not self._rescale():
+                    if failure.status is not Status.NON_VARIATIONAL:
+                        self._seek_certificate()
+                    if self._is_solved() or not self._rescale():
                         break
                 if self._is_solved():
                     break
@@ -97,10 +98,10 @@ class Run:
     def _rescale(self) -> bool:
         """Take a nonlinear problem's units afresh where the last run ended, if they differ much."""
         task, old = self._task, self._task.vi
-        if old.is_affine or self._last is None or not abs(self._last.z).max() < _TOO_FAR:
+        if old.is_affine or self._last is None:
             return False
         point = assess(old, self._last.z)
-        if not isfinite(point.residuals.worst):
+        if not point.size < _TOO_FAR:
             return False
         vi = BoxVI(old.problem, point.x, old)
         change = np.r_[vi.unit / old.unit, vi.cost_unit / old.cost_unit]
@@ -132,7 +133,7 @@ class Run:
         last = self._last
         if last is not None and ending.status is Status.NON_VARIATIONAL:
             self._best = assess(task.vi, last.z)
-        elif last is not None and not last.polished and ending.status is not Status.DIVERGED:
+        elif last is not None and ending.status is not Status.DIVERGED and self._may_improve(last):
             self._finish(algorithm, last.z)
         if ending.status is Status.INACCURATE and self._least() > _NEARLY:
             return Stop(Status.NUMERICAL_ERROR, ending.message)
@@ -144,7 +145,8 @@ class Run:
         if limit is None:
             limit = self._iterations + algorithm.default_max_iter
         every = 1 if settings.callback else algorithm.check_every
-        watch, due = _StallWatch(algorithm.patience, self._iterations), self._iterations + every
+        watch = StallWatch(algorithm.patience, self._iterations, settings.tol)
+        due = self._iterations + every
         iterates = algorithm.iterate(task)
         while self._iterations < limit:
             if perf_counter() > self._deadline:
@@ -168,9 +170,12 @@ class Run:
                 raise _Verdict(Status.STOPPED, "The callback stopped the solve.")
             if self._is_solved():
                 return
-            if point.residuals.worst > _NEARLY and not abs(iterate.z).max() < _TOO_FAR:
-                raise Stop(Status.DIVERGED, f"The iterates of {algorithm.name} grow without end.")
-            if watch.is_drifting(point, iterate.z, self._iterations, settings.tol):
+            if not point.size < _TOO_FAR:
+                raise Stop(
+                    Status.DIVERGED,
+                    f"The iterates of {algorithm.name} grow without end, or are not finite. Try another algorithm.",
+                )
+            if watch.is_suspicious(point.residuals, point.size, self._iterations):
                 self._seek_certificate()
         message = f"{algorithm.name} reached its limit of {limit:,} iterations."
         if settings.max_iter is None:
@@ -178,6 +183,9 @@ class Run:
         if watch.is_stalled(self._iterations):
             self._seek_certificate()
         raise _Verdict(Status.MAX_ITER, message)
+
+    def _may_improve(self, last: Iterate) -> bool:
+        return not self._is_solved() or not (last.polished or self._least() <= _ROUNDING)
 
     def _finish(self, algorithm: Algorithm, z: Vector) -> None:
         for iterate in algorithm.finish(self._task, z):
@@ -226,8 +234,19 @@ class Run:
     def _is_solved(self) -> bool:
         return self._least() <= self._settings.tol
 
+    def _solution_exists(self) -> bool:
+        """A feasible, stationary point rules out both proofs, even if it is not complementary.
+
+        Not so a point far enough out: there relative residuals are small whatever the data.
+        """
+        best, vi, tol = self._best, self._task.vi, self._settings.tol
+        if best is None or (error := max(*best.residuals[:2], 1e-16)) > tol:
+            return False
+        reach = max(100 * tol / error, 1e3)
+        return best.size <= reach or abs(best.x / vi.unit[: vi.n]).max() <= reach
+
     def _seek_certificate(self) -> None:
-        if self._searched:
+        if self._searched or self._solution_exists():
             return
         self._searched = True
         self._certificate = found = find_certificate(self._task.vi, self._deadline)
@@ -260,7 +279,7 @@ class Run:
             np.maximum(-best.force, 0.0),
             best.residuals,
             self._algorithm.name,
-            linsolver and linsolver.name,
+            linsolver.name if linsolver else None,
             tuple(newton.notes),
             self._iterations,
             newton.factorizations,
@@ -284,29 +303,8 @@ class Run:
             return "Raise max_iter, loosen tol, or try another algorithm."
         if status is Status.INACCURATE:
             return "Loosen tol, or try linsolver='sparse-lu'."
+        if status is Status.DIVERGED:  # Methods that detect this say what to use instead.
+            return ""
         if Need.MONOTONE in self._algorithm.needs and self._task.vi.is_affine:
             return "Check problem.monotonicity: if it is negative, try algorithm='lemke'."
         return "Try another start or another algorithm."
-
-
-class _StallWatch:
-    """Without a solution to approach, residuals level off while the iterates run away."""
-
-    def __init__(self, patience: int, iteration: int) -> None:
-        self._patience, self._since = patience, iteration
-        self._records, self._size = [inf] * 3, nan
-
-    def is_stalled(self, iteration: int) -> bool:
-        return iteration - self._since >= self._patience
-
-    def is_drifting(self, point: Point, z: Vector, iteration: int, tol: float) -> bool:
-        for k, residual in enumerate(point.residuals):
-            if self._records[k] > tol and residual < 0.8 * self._records[k]:
-                self._records[k], self._since, self._size = residual, iteration, nan
-        if iteration - self._since < self._patience // 2:
-            return False
-        size = float(abs(z).max())
-        if not self._size >= 0:
-            self._size = size
-        far = max(self._records[:2]) > _NEARLY
-        return far and self.is_stalled(iteration) and size > 1.2 * self._size

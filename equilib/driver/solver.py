@@ -56,8 +56,7 @@ class Solver:
         self._settings = Settings(
             tol=tol, max_iter=max_iter, time_limit=time_limit, callback=callback, verbose=verbose
         )
-        self._vi: BoxVI | None = None
-        self._newton: NewtonSystem | None = None
+        self._workspace: tuple[BoxVI, NewtonSystem] | None = None
         self._last: tuple[Vector, Vector] | None = None
 
     @property
@@ -78,17 +77,18 @@ class Solver:
         large_and_dense = problem.n > 2000 and isinstance(getattr(problem, "W", None), np.ndarray)
         threads = nullcontext() if size <= 100 or large_and_dense else one_blas_thread
         # An interrupted solve may leave a helper thread in the workspace, so it is taken out.
-        newton, self._newton = self._newton or NewtonSystem(self._linsolver), None
+        earlier, newton = self._workspace or (None, NewtonSystem(self._linsolver))
+        self._workspace = None
         with threads, np.errstate(all="ignore"):
             around = None
             if not isinstance(problem, AffineVI):
                 x, around = _nonlinear_start(problem, x)
-            vi = self._vi = BoxVI(problem, around, self._vi)
+            vi = BoxVI(problem, around, earlier)
             z = None if x is None else vi.from_user(x, y)
             run = Run(Task(vi, z, newton, self._settings.tol), self._settings, began)
             solution = run.solve(self._choices(warm=z is not None))
         if not run.abandoned_workspace:
-            self._newton = newton
+            self._workspace = vi, newton
         if solution.solved:
             self._last = solution.x.copy(), np.concatenate([solution.nu, solution.lam])
         return solution

@@ -128,6 +128,11 @@ class BoxVI:
         return self._rows_alone.tocsr()[self.n :, : self.n]
 
     @cached_property
+    def user_aggregation(self) -> Csr:
+        """V', in the user's units."""
+        return self.user_factors[2].transposed()
+
+    @cached_property
     def _rows_alone(self) -> KKTMatrix:
         none = Csr.of(np.empty((self.n, 0)))
         return self._scaled(none._replace(width=self.n), none, none, self.user_rows)
@@ -153,7 +158,9 @@ class BoxVI:
     def to_user(self, z: Vector) -> Vector:
         """The nearest point of the box to z, or to x alone, in the user's units. Bounds are met exactly."""
         low, high = self.presolved.lower, self.presolved.upper
-        return _to_user(z, self.unit, self.lower, self.upper, low, high)
+        out = np.empty(len(z))
+        _to_user(z, self.unit, self.lower, self.upper, low, high, out)
+        return out
 
 
 def _same(problem: VI, other: VI, *names: str) -> bool:
@@ -162,11 +169,9 @@ def _same(problem: VI, other: VI, *names: str) -> bool:
 
 @kernel
 def _to_user(
-    z: Vector, unit: Vector, lower: Vector, upper: Vector, low: Vector, high: Vector
-) -> Vector:
-    out = np.empty(len(z))
+    z: Vector, unit: Vector, lower: Vector, upper: Vector, low: Vector, high: Vector, out: Vector
+) -> None:
     for i in range(len(z)):
-        value = z[i] * unit[i]
-        value = low[i] if (z[i] <= lower[i]) | (value < low[i]) else value
-        out[i] = high[i] if (z[i] >= upper[i]) | (value > high[i]) else value
-    return out
+        value, least, most = z[i] * unit[i], low[i], high[i]
+        value = least if (z[i] <= lower[i]) | (value < least) else value
+        out[i] = most if (z[i] >= upper[i]) | (value > most) else value

@@ -16,7 +16,7 @@ from equilib._threads import interruptibly
 from equilib.kkt.box_vi import BoxVI
 
 _BACKWARD = 1e-10  # A proof must hold exactly for data within this relative distance of the user's.
-_MOST_SECONDS = 0.2  # For one linear program.
+_MOST_SECONDS = 120.0  # For one linear program.
 _MARGIN = 1e-9  # Its strict inequality must hold by this much, relative to its terms.
 
 
@@ -164,5 +164,5 @@ class _Search:
             "primal_feasibility_tolerance": 1e-10,
             "dual_feasibility_tolerance": 1e-10,
         }
-        result = interruptibly(lambda: linprog(cost, options=options, **program), self.deadline)
+        result = interruptibly(lambda: linprog(cost, options=options, **program))
         return result.x if result.status == 0 else None

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from math import inf
 from time import perf_counter
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -20,11 +20,14 @@ from equilib.status import Status, Stop
 T = TypeVar("T")
 
 HELD = 1e30  # A diagonal entry that holds its unknown at zero without changing the pattern.
+_LEAST_SHIFT = 1e-12
 _REFINEMENTS = 8
+_FLAWLESS = 1e-12
 _POOR = 1e-4  # A relative residual above this, after refinement, means that the factors are bad.
-_RETRIES = 6
+_RETRIES = 8
 _HOLDS_BACK = 1e-5  # rho dz is noticeable once it is this large, relative to the right-hand side.
-_ROUNDING = 1e-14
+_ROUNDING = 1e-16
+_QUICK_SIZE = 2500  # Even a dense system of this size is factored within a second.
 _SLOW = 0.25  # Seconds.
 
 
@@ -47,6 +50,7 @@ class NewtonSystem:
         self._choices: list[tuple[LinearSolver, str]] = []
         self._workspace: Factorization | None = None
         self._slowest = 0.0
+        self._diagonal = self._weights = self._padded = np.empty(0)
 
     def begin(self, vi: BoxVI, deadline: float = inf) -> None:
         """Start a solve. The analysis is kept for as long as the pattern stays the same."""
@@ -58,39 +62,51 @@ class NewtonSystem:
 
     def switch_to(self, vi: BoxVI) -> None:
         """Go on with the same solve in other units."""
-        self._vi, self._least_regularization = vi, 0.0
+        self._vi, self._least_shift, self._flawless = vi, _LEAST_SHIFT, False
 
-    def factor(self, diagonal: Vector | float, regularization: float = 1e-12) -> None:
-        """Factor with this nonnegative diagonal. An entry of HELD fixes its unknown."""
-        vi = self._vi
-        self._wanted = diagonal if isinstance(diagonal, np.ndarray) else np.full(vi.size, diagonal)
-        self._regularization, self._trusted = regularization, False
-        self._diagonal, self._weights = np.empty(vi.matrix.size), np.empty(vi.size)
-        for _ in range(_RETRIES + 1):
-            self._shift = max(regularization, self._least_regularization)
-            _regularize(
-                self._wanted, self._shift, vi.lower, vi.upper, self._diagonal, self._weights
-            )
-            try:
-                self._native(self._factor)
-            except np.linalg.LinAlgError as error:
-                failure = str(error)
-                self._recover(failure)
-            else:
-                return
-        raise Stop(Status.NUMERICAL_ERROR, f"The Newton system cannot be factored: {failure}.")
+    def factor(self, diagonal: Vector | float, regularization: float = 0.0) -> None:
+        """Factor with this nonnegative diagonal. An entry of HELD fixes its unknown.
+
+        Without a `regularization`, rho is kept as small as stability allows.
+        """
+        size = self._vi.size
+        self._wanted = diagonal if isinstance(diagonal, np.ndarray) else np.full(size, diagonal)
+        self._regularization = regularization
+        self._shift = max(regularization, self._least_shift)
+        self._refactor()
+        # Accuracy fades gradually, so factors that follow flawless ones go unchecked.
+        self._trusted, self._flawless = self._flawless and not regularization, False
 
     def solve(self, rhs: Vector, tolerance: float = 1e-10) -> Vector:
         """dz, refined towards a residual of `tolerance` relative to rhs."""
         for _ in range(_RETRIES):
-            step, error = self._native(lambda: self._refined(rhs, tolerance))
+            step, error = self._native(self._refined, rhs, tolerance)
             if error <= max(_POOR, 100 * tolerance):
-                break
+                return step
             self._recover(f"a relative residual of {error:.0e} remained")
-            self.factor(self._wanted, self._regularization)
-        if not error < 1:
-            raise Stop(Status.NUMERICAL_ERROR, "The Newton system cannot be solved accurately.")
-        return step
+            self._refactor()
+        raise Stop(Status.NUMERICAL_ERROR, "The Newton system cannot be solved accurately.")
+
+    def _refactor(self) -> None:
+        vi, self._trusted = self._vi, False
+        if len(self._diagonal) != vi.matrix.size or len(self._weights) != vi.size:
+            self._diagonal, self._weights = np.empty(vi.matrix.size), np.empty(vi.size)
+            self._padded = np.zeros(vi.matrix.size)
+        for _ in range(_RETRIES):
+            _regularize(
+                self._wanted, self._shift, vi.lower, vi.upper, self._diagonal, self._weights
+            )
+            try:
+                return self._native(self._factor)
+            except np.linalg.LinAlgError as error:
+                failure = str(error)
+                self._recover(failure)
+        raise Stop(Status.NUMERICAL_ERROR, f"The Newton system cannot be factored: {failure}.")
+
+    @property
+    def solves_are_cheap(self) -> bool:
+        """Whether a solve costs little beside a factorisation."""
+        return self._workspace is not None and self._workspace.solves_are_cheap
 
     def planned_linsolver(self) -> LinearSolver:
         """The linear solver that the next factorisation would use."""
@@ -114,11 +130,10 @@ class NewtonSystem:
         self._workspace.factor(matrix, self._diagonal)
 
     def _refined(self, rhs: Vector, tolerance: float) -> tuple[Vector, float]:
-        matrix, weights = self._vi.matrix, self._weights
-        residual = np.zeros(matrix.size)
+        matrix, weights, residual = self._vi.matrix, self._weights, self._padded
         norm = _copy_free(rhs, weights, residual)
         if not 0 < norm < inf:
-            return residual[: len(rhs)], 0.0 if norm == 0 else inf
+            return np.zeros(len(rhs)), 0.0 if norm == 0 else inf
         step, length = self._apply_factors(residual, tolerance)
         best, error = step, 0.0 if self._trusted else inf
         for attempt in range(0 if self._trusted else _REFINEMENTS):
@@ -130,9 +145,11 @@ class NewtonSystem:
             if error <= tolerance or slowing:
                 # Factors that were this accurate at once need no check on later right-hand sides.
                 self._trusted = attempt == 0 and error <= tolerance / 100
+                self._flawless = self._trusted and error <= _FLAWLESS < tolerance / 1e4
                 break
             step = step + self._apply_factors(residual, tolerance / error)[0]
-        if self._shift * length > _HOLDS_BACK * norm + _ROUNDING * len(rhs) and error < _POOR:
+        held_back = self._shift * length > _HOLDS_BACK * norm + _ROUNDING * len(rhs)
+        if held_back and error < _POOR and not self._regularization:
             best = self._less_regularized(rhs, tolerance)
         return best, error
 
@@ -148,7 +165,7 @@ class NewtonSystem:
         """
         matrix, weights = self._vi.matrix, self._weights
         diagonal = np.where(weights > 0, self._wanted + 1e-6 * self._shift, 0.0)
-        stiffness, padded = np.where(weights > 0, 1 / weights, 0.0), np.zeros(matrix.size)
+        stiffness, padded = np.where(weights > 0, 1 / weights, 0.0), self._padded
 
         def apply(z: Vector) -> Vector:
             return weights * (matrix.times(z) + diagonal * z)
@@ -161,24 +178,24 @@ class NewtonSystem:
 
     def _recover(self, failure: str) -> None:
         """Regularise more. Under `auto`, move to the next solver once that has not been enough."""
-        shift = max(self._regularization, self._least_regularization, 1e-12)
-        if shift >= 1e-7 and len(self._choices) > 1:
-            failed, following = self._choices.pop(0)[0], self._choices[0][0]
-            self.notes.append(
-                f"{failed.name} failed ({failure}); auto fell back on {following.name}."
-            )
-            self._workspace, self._least_regularization = None, 0.0
+        if self._shift >= 1e-7 and len(self._choices) > 1:
+            failed, following = self._choices.pop(0)[0].name, self._choices[0][0].name
+            self.notes.append(f"{failed} failed ({failure}); auto fell back on {following}.")
+            self._workspace, self._shift = None, self._regularization or _LEAST_SHIFT
         else:
-            self._least_regularization = 100 * shift
+            self._shift *= 100
+        if not self._regularization:  # The next matrix will be much like this one.
+            self._least_shift = min(self._shift, 1e-6)
 
-    def _native(self, call: Callable[[], T]) -> T:
+    def _native(self, call: Callable[..., T], *arguments: Any) -> T:
         """Slow calls work on a helper thread, so that Ctrl-C and the time limit are felt."""
-        if self._vi.matrix.size < 1000 or (self._workspace and self._slowest < _SLOW):
-            run: Callable[..., T] = lambda work, _: work()  # noqa: E731
-        else:
-            run = interruptibly
+        if self._vi.size < _QUICK_SIZE:
+            return call(*arguments)
         began = perf_counter()
-        result = run(call, self._deadline)
+        if self._workspace and self._slowest < _SLOW:
+            result = call(*arguments)
+        else:
+            result = interruptibly(lambda: call(*arguments), self._deadline)
         self._slowest = max(self._slowest, perf_counter() - began)
         return result
 

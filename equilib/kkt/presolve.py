@@ -11,7 +11,7 @@ import numpy as np
 
 from equilib._arrays import Indices, Vector
 from equilib._csr import Csr
-from equilib._jit import kernel
+from equilib._jit import allocating_kernel, kernel
 
 _SAME = 1e-14  # Relative differences up to this are rounding.
 
@@ -49,7 +49,7 @@ def find_parallel(rows: Csr) -> Parallel:
     return Parallel(*_find_parallel(rows))
 
 
-@kernel
+@allocating_kernel
 def _find_parallel(rows: Csr) -> tuple[Indices, Vector]:
     starts, columns, values, _ = rows
     m = len(starts) - 1
@@ -81,7 +81,7 @@ def _find_parallel(rows: Csr) -> tuple[Indices, Vector]:
     return leader, multiple
 
 
-@kernel
+@allocating_kernel
 def _presolve(
     rows: Csr,
     offsets: Vector,

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from equilib._arrays import Vector
-from equilib._csr import Csr
+from equilib._csr import INDEX, Csr
 from equilib._jit import kernel
 from equilib.kkt.box_vi import BoxVI
 from equilib.kkt.presolve import restore_multipliers
@@ -35,12 +35,16 @@ class Residuals(NamedTuple):
 
 
 class Point(NamedTuple):
-    """A candidate answer in the user's units. `force` is nu_lb - nu_ub."""
+    """A candidate answer in the user's units. `force` is nu_lb - nu_ub.
+
+    `size` is the largest entry of x and y in natural units.
+    """
 
     x: Vector
     y: Vector
     force: Vector
     residuals: Residuals
+    size: float
 
 
 def assess(vi: BoxVI, z: Vector) -> Point:
@@ -49,27 +53,30 @@ def assess(vi: BoxVI, z: Vector) -> Point:
     user = vi.to_user(z)
     x, y = user[:n], user[n:]
     Wx, f = _split_operator(vi, x)
-    slack, size, pull = _row_products(vi.user_rows, vi.user_offsets, x, y)
+    slack, size, pull = _row_products(vi, x, y)
     if vi.presolved.has_sources:
         force = Wx + f - pull
         low, high = vi.presolved.lower[:n], vi.presolved.upper[:n]
         distance = np.where(force > 0, x - low, high - x)
         force[distance > _NEAR * np.minimum(high - low, vi.unit[:n] + abs(x))] = 0.0
         restore_multipliers(vi.presolved, inequalities, force, y)
-        slack, size, pull = _row_products(vi.user_rows, vi.user_offsets, x, y)
+        slack, size, pull = _row_products(vi, x, y)
     units = vi.unit, vi.cost_unit, 1 / _MOST_TIGHTENING if vi.is_affine else 0.0
-    residuals = _measure(
+    *residuals, largest = _measure(
         user, Wx, f, pull, problem.lb, problem.ub, slack, size, inequalities, *units
     )
-    return Point(x, y, pull, Residuals(*residuals))
+    return Point(x, y, pull, Residuals(*residuals), largest)
 
 
 def _split_operator(vi: BoxVI, x: Vector) -> tuple[Vector, Vector]:
     """F(x) as W x and f. Their sizes set the scale, since F itself may vanish at the solution."""
     problem = vi.problem
     if isinstance(problem, AffineVI):
-        D, U, V = vi.user_factors
-        return _affine_product(D, U, V, x), problem.f
+        D, U, _ = vi.user_factors
+        Wx = D.times(x)
+        if U.width:
+            Wx += U.times(vi.user_aggregation.times(x))
+        return Wx, problem.f
     if not np.isfinite(x).all():
         return x, x
     value, shrink = problem.operator(x), 1e-3
@@ -78,45 +85,32 @@ def _split_operator(vi: BoxVI, x: Vector) -> tuple[Vector, Vector]:
     return Wx, value - Wx
 
 
-@kernel
-def _affine_product(D: Csr, U: Csr, V: Csr, x: Vector) -> Vector:
-    out, aggregates = np.empty(len(x)), np.zeros(V.width)
-    for i in range(len(x) if V.width else 0):
-        for entry in range(V.starts[i], V.starts[i + 1]):
-            aggregates[V.columns[entry]] += V.values[entry] * x[i]
-    for i in range(len(x)):
-        total, start, end = 0.0, D.starts[i], D.starts[i + 1]
-        if end - start == len(x):
-            row = D.values[start:end]
-            for j in range(len(x)):
-                total += row[j] * x[j]
-        else:
-            for entry in range(start, end):
-                total += D.values[entry] * x[D.columns[entry]]
-        for entry in range(U.starts[i], U.starts[i + 1]):
-            total += U.values[entry] * aggregates[U.columns[entry]]
-        out[i] = total
-    return out
-
-
-@kernel
-def _row_products(C: Csr, c: Vector, x: Vector, y: Vector) -> tuple[Vector, Vector, Vector]:
+def _row_products(vi: BoxVI, x: Vector, y: Vector) -> tuple[Vector, Vector, Vector]:
     """C x + c, |C| |x| + |c|, and C'y."""
     slack, size, pull = np.empty(len(y)), np.empty(len(y)), np.zeros(len(x))
+    _multiply_both_ways(vi.user_rows, vi.user_offsets, x, y, slack, size, pull)
+    return slack, size, pull
+
+
+@kernel
+def _multiply_both_ways(
+    C: Csr, c: Vector, x: Vector, y: Vector, slack: Vector, size: Vector, pull: Vector
+) -> None:
+    starts, columns, values, _ = C
     for i in range(len(y)):
-        total, magnitude, price, start, end = 0.0, 0.0, y[i], C.starts[i], C.starts[i + 1]
-        if end - start == len(x):
-            row = C.values[start:end]
+        total, magnitude, price, entry, end = 0.0, 0.0, y[i], starts[i], starts[i + 1]
+        if end - entry == len(x):
+            row = values[entry:end]
             for j in range(len(x)):
                 total, magnitude = total + row[j] * x[j], magnitude + abs(row[j] * x[j])
                 pull[j] += row[j] * price
-        else:
-            for entry in range(start, end):
-                term = C.values[entry] * x[C.columns[entry]]
-                total, magnitude = total + term, magnitude + abs(term)
-                pull[C.columns[entry]] += C.values[entry] * price
+            entry = end
+        while entry < end:
+            term = values[entry] * x[columns[entry]]
+            total, magnitude = total + term, magnitude + abs(term)
+            pull[columns[entry]] += values[entry] * price
+            entry += INDEX(1)
         slack[i], size[i] = total + c[i], magnitude + abs(c[i])
-    return slack, size, pull
 
 
 @kernel
@@ -138,43 +132,45 @@ def _measure(
     unit: Vector,
     cost_unit: float,
     share: float,
-) -> tuple[float, float, float]:
-    """The three residuals. `pull` is overwritten with the force of the bounds."""
+) -> tuple[float, float, float, float]:
+    """The three residuals, and the point's size. `pull` is overwritten with the bounds' force."""
     n = len(f)
     largest = quadratic = linear = checksum = 0.0
     for j in range(n):
-        largest = max(largest, abs(Wx[j]), abs(f[j]))
+        largest = max(largest, max(abs(Wx[j]), abs(f[j])))
         quadratic, linear = quadratic + z[j] * Wx[j], linear + z[j] * f[j]
         checksum += pull[j]
-    stationarity = feasibility = worst_pair = gap = 0.0
+    stationarity = feasibility = worst_pair = gap = reach = 0.0
     for j in range(n):
-        force = Wx[j] + f[j] - pull[j]
-        natural = cost_unit / unit[j] + abs(Wx[j]) + abs(f[j])
+        force, per_unit = Wx[j] + f[j] - pull[j], 1.0 / unit[j]
+        natural = cost_unit * per_unit + abs(Wx[j]) + abs(f[j])
         distance = z[j] - lb[j] if force > 0 else ub[j] - z[j]
         extent = min(ub[j] - lb[j], unit[j] + abs(z[j]))
-        if distance <= _NEAR * extent:
-            pull[j], product = force, distance * abs(force)
-            gap += product
-            if product > worst_pair * extent * (natural + abs(force)):
-                worst_pair = product / (extent * (natural + abs(force)))
-        else:
-            pull[j] = 0.0
-            stationarity = max(stationarity, abs(force) / _size(1 + largest, natural, share))
+        near = distance <= _NEAR * extent
+        product = distance * abs(force) if near else 0.0
+        pull[j], gap, reach = (
+            force if near else 0.0,
+            gap + product,
+            max(reach, abs(z[j]) * per_unit),
+        )
+        # Dividing only on a new record keeps this loop quick.
+        if product > worst_pair * extent * (natural + abs(force)):
+            worst_pair = product / (extent * (natural + abs(force)))
+        allowed = _size(1 + largest, natural, share)
+        if abs(force - pull[j]) > stationarity * allowed:
+            stationarity = abs(force) / allowed
     for i in range(len(slack)):
-        if size[i] == np.inf and slack[i] == np.inf and z[n + i] == 0:
+        if slack[i] == np.inf and z[n + i] == 0:
             continue
         natural, price = cost_unit / unit[n + i] + size[i], z[n + i]
         violation = -slack[i] if i < inequalities else abs(slack[i])
         feasibility = max(feasibility, violation / _size(1 + size[i], natural, share))
-        checksum += slack[i] + price
+        checksum, reach = checksum + slack[i] + price, max(reach, abs(price) / unit[n + i])
         if i < inequalities:
             gap += abs(slack[i]) * price
             worst_pair = max(worst_pair, slack[i] / natural * price / (unit[n + i] + price))
     if not abs(checksum + quadratic + linear + gap) < np.inf:
-        return np.inf, np.inf, np.inf
+        return np.inf, np.inf, np.inf, np.inf
     costs = abs(quadratic) + abs(linear)
-    return (
-        stationarity,
-        feasibility,
-        max(worst_pair, gap / _size(1 + costs, cost_unit + costs, share)),
-    )
+    gap /= _size(1 + costs, cost_unit + costs, share)
+    return stationarity, feasibility, max(worst_pair, gap), reach

@@ -8,7 +8,7 @@ import numpy as np
 
 from equilib._arrays import Indices, Vector
 from equilib._csr import INDEX, Csr
-from equilib._jit import kernel
+from equilib._jit import allocating_kernel, kernel
 from equilib.linsolvers.matrix import KKTMatrix
 
 _SLACK_WEIGHT = 0.05  # Of a limit that 0 satisfies: it may lie arbitrarily far out.
@@ -35,11 +35,11 @@ def equilibrate(matrix: KKTMatrix, offset: Vector, lower: Vector, upper: Vector)
 
 
 def typical_size(scale: Vector, offset: Vector, lower: Vector, upper: Vector) -> float:
-    """How far the solution probably lies from 0: the median of what pushes it away, scaled."""
+    """How far the solution probably lies from 0: the upper quartile of what pushes it away."""
     pushes = _pushes(scale, offset, lower, upper)
     if len(pushes) == 0:
         return 1.0
-    middle = int((len(pushes) - 1) * float(__import__("os").environ.get("Q", 0.75)))
+    middle = 3 * (len(pushes) - 1) // 4
     pushes.partition(middle)
     return float(pushes[middle])
 
@@ -49,7 +49,7 @@ def apply_scale(matrix: KKTMatrix, scale: Vector) -> None:
     _apply(matrix.entries, scale)
 
 
-@kernel
+@allocating_kernel
 def _without_noise(
     rows: Csr, offset: Vector, lower: Vector, upper: Vector
 ) -> tuple[Vector, Vector, Vector]:
@@ -76,10 +76,10 @@ def _without_noise(
     return cleaned[0], cleaned[1], cleaned[2]
 
 
-@kernel
+@allocating_kernel
 def _diagonal(matrix: Csr, n: int, kept: int) -> Vector:
     """The magnitude of the diagonal of D + U V'."""
-    starts, columns, values, size = matrix
+    starts, columns, values, _ = matrix
     own, cursor = np.zeros(n), starts[kept:].copy()
     for i in range(n):
         for entry in range(starts[i], starts[i + 1]):
@@ -101,7 +101,7 @@ def _rough_log2(value: float) -> float:
     return np.float64(abs(value)).view(np.int64) * 2.0**-52 - 1022.957
 
 
-@kernel
+@allocating_kernel
 def _normal_equations(
     matrix: Csr, own: Vector, offset: Vector, lower: Vector, upper: Vector
 ) -> tuple[Indices, Vector, Vector, Vector]:
@@ -114,12 +114,15 @@ def _normal_equations(
     ends, count = np.empty((len(values), 2), INDEX), 0
     degrees, rhs, pull = np.zeros(kept + 1), np.zeros(kept + 1), np.zeros(kept)
     for i in range(kept):
+        # A variable with a diagonal entry has a unit already; a long row needs only a few of those.
+        stride = (np.int64(starts[i + 1]) - np.int64(starts[i])) // 16 + 1
+        wait = i % stride
         for entry in range(starts[i], starts[i + 1]):
             j = columns[entry]
             if j >= n:
                 break
-            # Within W, a diagonal entry says more about a variable's unit than the others do.
-            if values[entry] != 0 and (i >= n or own[i] == 0 or own[j] == 0):
+            sampled, wait = i >= n and wait == 0, wait - 1 if wait else stride - 1
+            if values[entry] != 0 and (sampled or own[j] == 0 or (i < n and own[i] == 0)):
                 ends[count, 0], ends[count, 1] = i, j
                 count += 1
                 size = _rough_log2(values[entry])
@@ -140,7 +143,7 @@ def _normal_equations(
     return ends[:count], degrees, rhs, pull
 
 
-@kernel
+@allocating_kernel
 def _conjugate_gradients(ends: Indices, degrees: Vector, residual: Vector, pull: Vector) -> Vector:
     last = len(pull)
     logs, direction, image = np.zeros(last + 1), np.zeros(last + 1), np.zeros(last + 1)
@@ -180,7 +183,7 @@ def _conjugate_gradients(ends: Indices, degrees: Vector, residual: Vector, pull:
     return logs
 
 
-@kernel
+@allocating_kernel
 def _ruiz(matrix: Csr, own: Vector, scale: Vector) -> None:
     starts, columns, values, _ = matrix
     n, kept = len(own), len(scale)
@@ -206,7 +209,7 @@ def _ruiz(matrix: Csr, own: Vector, scale: Vector) -> None:
             break
 
 
-@kernel
+@allocating_kernel
 def _pushes(scale: Vector, offset: Vector, lower: Vector, upper: Vector) -> Vector:
     pushes, count = np.empty(len(scale)), 0
     for i in range(len(scale)):
@@ -217,7 +220,7 @@ def _pushes(scale: Vector, offset: Vector, lower: Vector, upper: Vector) -> Vect
     return pushes[:count]
 
 
-@kernel
+@allocating_kernel
 def _apply(matrix: Csr, scale: Vector) -> None:
     starts, columns, values, size = matrix
     kept = len(scale)

@@ -14,6 +14,9 @@ class Factorization(ABC):
     Regularisation, refinement and recovery from failures happen above it.
     """
 
+    # Set where a factorisation costs many solves, so that methods spend solves to save one.
+    solves_are_cheap: bool = False
+
     @abstractmethod
     def factor(self, matrix: KKTMatrix, diagonal: Vector) -> None:
         """Prepare to solve with matrix + diag(diagonal), or raise numpy's LinAlgError.

@@ -3,14 +3,16 @@
 from typing import ClassVar
 
 import numpy as np
+from scipy.linalg.blas import dsyrk
 from scipy.linalg.lapack import dgetrf, dgetrs
 
 from equilib._arrays import Vector, require_memory
+from equilib._jit import kernel
 from equilib.linsolvers.base import Factorization, LinearSolver
 from equilib.linsolvers.matrix import KKTMatrix
 
-# Dividing by a row's diagonal below this would drown W in rounding; above the next, it adds nothing.
-_TOO_STIFF, _ABSENT = 3e-11, 1e20
+_TOO_STIFF = 3e-11  # Dividing by a row's diagonal below this would drown W in rounding.
+_ABSENT = 1e20  # Above this, the row adds nothing.
 _WHOLE_UP_TO = 48
 
 
@@ -62,6 +64,7 @@ class _Folded(Factorization):
             matrix.block(variables, aggregates),
             -matrix.block(aggregates, variables),
         )
+        self._weighted, self.solves_are_cheap = np.empty_like(self._C), n >= 60
         if matrix.r:
             self._W += self._U @ self._Vt
 
@@ -69,15 +72,14 @@ class _Folded(Factorization):
         if matrix is not self._matrix:
             self._load(matrix)
         n, softness = matrix.n, diagonal[matrix.n : matrix.n + matrix.m]
-        self._kept = np.flatnonzero(softness < _TOO_STIFF)
+        self._kept = (softness < _TOO_STIFF).nonzero()[0]
         self._stiffness = 1 / softness
         self._stiffness[self._kept] = 0
-        folded = np.flatnonzero(self._stiffness > 1 / _ABSENT)
-        weighted = self._C[folded]
-        weighted *= np.sqrt(self._stiffness[folded])[:, None]
-        array = weighted.T @ weighted
-        array += self._W
-        array.flat[:: n + 1] += diagonal[:n]
+        folded = _weigh_rows(self._C, self._stiffness, self._weighted)
+        array = np.zeros((n, n))
+        if folded:
+            dsyrk(1.0, self._weighted[:folded].T, c=array.T, lower=True, overwrite_c=True)
+        _mirror_and_add(array, self._W, diagonal)
         if len(self._kept):
             rows = self._C[self._kept]
             require_memory(2.0 * (n + len(rows)) ** 2, "dense-lu", "Use linsolver='ldu'.")
@@ -85,13 +87,61 @@ class _Folded(Factorization):
         self._lu = PivotedLU(array)
 
     def solve(self, rhs: Vector, tolerance: float) -> Vector:
-        m, n = self._C.shape
-        of_rows, of_aggregates = rhs[n : n + m], rhs[n + m :]
-        reduced = rhs[:n] + (self._stiffness * of_rows) @ self._C
-        if len(of_aggregates):
-            reduced -= self._U @ of_aggregates
-        unknowns = self._lu.solve(np.concatenate([reduced, of_rows[self._kept]]))
-        x = unknowns[:n]
-        y = self._stiffness * (of_rows - self._C @ x)
-        y[self._kept] = unknowns[n:]
-        return np.concatenate([x, y, of_aggregates + self._Vt @ x])
+        (m, n), kept = self._C.shape, self._kept
+        reduced, solution = rhs[:n].copy(), np.empty(len(rhs))
+        _fold(self._C, self._stiffness, rhs, reduced)
+        if len(self._Vt):
+            reduced -= self._U @ rhs[n + m :]
+        unknowns = self._lu.solve(
+            np.concatenate([reduced, rhs[n + kept]]) if len(kept) else reduced
+        )
+        _unfold(self._C, self._stiffness, rhs, unknowns, solution)
+        if len(kept):
+            solution[n + kept] = unknowns[n:]
+        if len(self._Vt):
+            solution[n + m :] = rhs[n + m :] + self._Vt @ unknowns[:n]
+        return solution
+
+
+@kernel
+def _fold(C: Vector, stiffness: Vector, rhs: Vector, reduced: Vector) -> None:
+    for i in range(len(C)):
+        row, weight = C[i], stiffness[i] * rhs[len(reduced) + i]
+        for j in range(len(row) if weight else 0):
+            reduced[j] += weight * row[j]
+
+
+@kernel
+def _unfold(C: Vector, stiffness: Vector, rhs: Vector, x: Vector, solution: Vector) -> None:
+    m, n = C.shape
+    for j in range(n):
+        solution[j] = x[j]
+    for i in range(m):
+        row, total = C[i], 0.0
+        for j in range(n if stiffness[i] > 1 / _ABSENT else 0):
+            total += row[j] * x[j]
+        solution[n + i] = stiffness[i] * (rhs[n + i] - total)
+
+
+@kernel
+def _weigh_rows(C: Vector, stiffness: Vector, out: Vector) -> int:
+    """Pack the rows that matter into `out`, each times the root of its stiffness; count them."""
+    count = 0
+    for i in range(len(C)):
+        if stiffness[i] > 1 / _ABSENT:
+            row, target, weight = C[i], out[count], np.sqrt(stiffness[i])
+            for j in range(len(row)):
+                target[j] = weight * row[j]
+            count += 1
+    return count
+
+
+@kernel
+def _mirror_and_add(array: Vector, W: Vector, diagonal: Vector) -> None:
+    """From an upper triangle S, make S + W + diag(diagonal) in full."""
+    for i in range(len(W) - 1, -1, -1):
+        for j in range(i):
+            array[i, j] = array[j, i] + W[i, j]
+        for j in range(i, len(W)):
+            array[i, j] += W[i, j]
+        array[i, i] += diagonal[i]

@@ -2,8 +2,12 @@
 
 For a monotone problem the Newton matrix has a positive definite symmetric part, so its L D U
 factors exist in every symmetric order (Golub and Van Loan, 1979).
+
+Sparse columns are walked with `while`: most are too short for the set-up of a `range` loop to pay.
 """
 
+from itertools import accumulate
+from math import prod
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -26,8 +30,11 @@ class LDU(LinearSolver):
         return _LDU(matrix)
 
 
-class _Factors(NamedTuple):
-    """Views of one buffer. L has a unit diagonal; U is stored times D, and D as reciprocals."""
+class _Entries(NamedTuple):
+    """Views of one buffer, which holds either the matrix or its factors (D + L) D^-1 (D + U).
+
+    In the factors, `pivots` holds D^-1, and `lower_panel` is already multiplied by it.
+    """
 
     pivots: Vector
     lower: Vector
@@ -38,23 +45,34 @@ class _Factors(NamedTuple):
 
 
 class _LDU(Factorization):
+    _matrix: KKTMatrix | None = None
+
     def __init__(self, matrix: KKTMatrix) -> None:
         self._layout, self._places, height = lay_out(matrix)
         head, sparse = len(self._layout.panel_row), len(self._layout.rows)
         tail = matrix.size - head
-        ends = np.cumsum([head, sparse, sparse, height * tail, height * tail, tail * tail])
-        self._buffer = np.empty(ends[-1])
-        pivots, lower, upper, *panels, square = np.split(self._buffer, ends[:-1])
-        lower_panel, upper_panel = (panel.reshape(height, tail) for panel in panels)
-        square = square.reshape(tail, tail)
-        self._factors = _Factors(pivots, lower, upper, lower_panel, upper_panel, square)
-        self._work = np.zeros((2, matrix.size))
+        shapes = [(head,), (sparse,), (sparse,), (height, tail), (height, tail), (tail, tail)]
+        ends = list(accumulate(map(prod, shapes), initial=0))
+        self._buffers = np.empty((2, ends[-1]))
+        self._loaded, self._factors = (
+            _Entries(*(buffer[ends[k] : ends[k + 1]].reshape(shapes[k]) for k in range(6)))
+            for buffer in self._buffers
+        )
+        self._work, self._cursor = np.zeros((2, matrix.size)), np.empty(head, INDEX)
         self._ordered = np.empty(matrix.size)
+        self.solves_are_cheap = (tail + 3 * height) * tail**2 > 300 * ends[-1]
 
     def factor(self, matrix: KKTMatrix, diagonal: Vector) -> None:
         factors = self._factors
-        _scatter(matrix.entries.values, self._places, self._buffer)
-        if not _factor_head(self._layout, factors, diagonal, self._work):
+        if matrix is not self._matrix:
+            # A column that no other updates stays as it is loaded, through every factorisation.
+            self._matrix, self._buffers[0] = matrix, 0.0
+            self._buffers[0][self._places] = matrix.entries.values
+            factors.lower[:], factors.upper[:] = self._loaded.lower, self._loaded.upper
+        factors.tail[:] = self._loaded.tail
+        if not _factor_head(
+            self._layout, self._loaded, factors, diagonal, self._work, self._cursor
+        ):
             self._work[:] = 0
             raise np.linalg.LinAlgError("a pivot is zero or not finite")
         if len(factors.lower_panel):
@@ -62,7 +80,7 @@ class _LDU(Factorization):
         self._tail = PivotedLU(factors.tail)
 
     def solve(self, rhs: Vector, tolerance: float) -> Vector:
-        ordered, head = self._ordered, len(self._factors.pivots)
+        ordered, head = self._ordered, len(self._cursor)
         _forward(self._layout, self._factors, rhs, ordered)
         ordered[head:] = self._tail.solve(ordered[head:])
         solution = np.empty(len(rhs))
@@ -71,92 +89,114 @@ class _LDU(Factorization):
 
 
 @kernel
-def _scatter(values: Vector, places: Indices, buffer: Vector) -> None:
-    for k in range(len(buffer)):
-        buffer[k] = 0.0
-    for k in range(len(values)):
-        buffer[places[k]] = values[k]
+def _factor_head(
+    layout: Layout,
+    loaded: _Entries,
+    factors: _Entries,
+    diagonal: Vector,
+    work: Vector,
+    cursor: Indices,
+) -> bool:
+    """Left-looking elimination of the head. The panel's update of the tail is left to BLAS.
 
-
-@kernel
-def _factor_head(layout: Layout, factors: _Factors, diagonal: Vector, work: Vector) -> bool:
-    """Left-looking elimination of the head. The panel's update of the tail is left to BLAS."""
+    `cursor` follows each finished column down to its entry in the current row.
+    """
     order, starts, rows, update_starts, updates, panel_row = layout
     pivots, lower, upper, lower_panel, upper_panel, tail = factors
     head, width = len(pivots), len(tail)
     below, beside = work[0], work[1]
-    cursor = np.empty(head, INDEX)  # Each finished column's entry in the current row.
+    below_in_tail, beside_in_tail = below[head:], beside[head:]
     for t in range(width):
         tail[t, t] += diagonal[order[head + t]]
     for j in range(head):
-        pivot, panel = pivots[j] + diagonal[order[j]], panel_row[j] - 1
-        start, end = starts[j], starts[j + 1]
+        pivot, start, end = loaded.pivots[j] + diagonal[order[j]], starts[j], starts[j + 1]
         for update in range(update_starts[j], update_starts[j + 1]):
             k = updates[update]
-            l_jk, u_kj = lower[cursor[k]], upper[cursor[k]]
-            pivot -= l_jk * u_kj
-            cursor[k] += 1
-            for entry in range(cursor[k], starts[k + 1]):
-                below[rows[entry]] += lower[entry] * u_kj
-                beside[rows[entry]] += upper[entry] * l_jk
+            at = cursor[k]
+            l_jk, u_kj = lower[at] * pivots[k], upper[at] * pivots[k]
+            pivot -= l_jk * upper[at]
+            cursor[k] = at + INDEX(1)
+            entry, last = cursor[k], starts[k + 1]
+            while entry < last:
+                row = rows[entry]
+                below[row] += lower[entry] * u_kj
+                beside[row] += upper[entry] * l_jk
+                entry += INDEX(1)
             if panel_row[k]:
-                source = panel_row[k] - 1
-                for t in range(width):
-                    lower_panel[panel, t] -= lower_panel[source, t] * u_kj
-                for t in range(width):
-                    upper_panel[panel, t] -= upper_panel[source, t] * l_jk
+                _add_multiple(below_in_tail, upper[at], lower_panel[panel_row[k] - 1])
+                _add_multiple(beside_in_tail, l_jk, upper_panel[panel_row[k] - 1])
         if not 0 < abs(pivot) < np.inf:
             return False
         inverse = pivots[j] = 1.0 / pivot
         cursor[j] = start
         if update_starts[j] < update_starts[j + 1]:
             for entry in range(start, end):
-                lower[entry] -= below[rows[entry]]
-                upper[entry] -= beside[rows[entry]]
+                lower[entry] = loaded.lower[entry] - below[rows[entry]]
+                upper[entry] = loaded.upper[entry] - beside[rows[entry]]
                 below[rows[entry]] = beside[rows[entry]] = 0.0
-        split = np.int64(start)  # Where the column's part in the tail begins.
-        for entry in range(start, end):
-            lower[entry] *= inverse
-            split += rows[entry] < head
-        if panel >= 0:
-            for t in range(width):
-                lower_panel[panel, t] = (lower_panel[panel, t] - below[head + t]) * inverse
-                upper_panel[panel, t] -= beside[head + t]
-                below[head + t] = beside[head + t] = 0.0
-        for entry in range(split, end):
-            for other in range(split, end):
-                tail[rows[entry] - head, rows[other] - head] -= lower[entry] * upper[other]
+        if panel_row[j]:
+            panel = panel_row[j] - 1
+            _settle(lower_panel[panel], loaded.lower_panel[panel], below_in_tail, inverse)
+            _settle(upper_panel[panel], loaded.upper_panel[panel], beside_in_tail, 1.0)
+            continue
+        while start < end and rows[start] < head:
+            start += INDEX(1)
+        entry = start
+        while entry < end:
+            target, multiplier, other = (
+                tail[INDEX(rows[entry] - head)],
+                lower[entry] * inverse,
+                start,
+            )
+            while other < end:
+                target[INDEX(rows[other] - head)] -= multiplier * upper[other]
+                other += INDEX(1)
+            entry += INDEX(1)
     return True
 
 
 @kernel
-def _forward(layout: Layout, factors: _Factors, rhs: Vector, x: Vector) -> None:
-    order, starts, rows, panel_row = layout.order, layout.starts, layout.rows, layout.panel_row
-    lower, panel, tail = factors.lower, factors.lower_panel, x[len(panel_row) :]
-    for k in range(len(x)):
-        x[k] = rhs[order[k]]
-    for j in range(len(panel_row)):
-        value = x[j]
-        for entry in range(starts[j], starts[j + 1]):
-            x[rows[entry]] -= lower[entry] * value
-        if panel_row[j]:
-            row = panel[panel_row[j] - 1]
-            for t in range(len(tail)):
-                tail[t] -= row[t] * value
+def _add_multiple(target: Vector, multiplier: float, source: Vector) -> None:
+    for t in range(len(source)):
+        target[t] += multiplier * source[t]
 
 
 @kernel
-def _backward(layout: Layout, factors: _Factors, x: Vector, solution: Vector) -> None:
+def _settle(target: Vector, loaded: Vector, updates: Vector, scale: float) -> None:
+    for t in range(len(target)):
+        target[t], updates[t] = (loaded[t] - updates[t]) * scale, 0.0
+
+
+@kernel
+def _forward(layout: Layout, factors: _Entries, rhs: Vector, x: Vector) -> None:
     order, starts, rows, panel_row = layout.order, layout.starts, layout.rows, layout.panel_row
-    upper, panel, tail = factors.upper, factors.upper_panel, x[len(panel_row) :]
-    for j in range(len(panel_row) - 1, -1, -1):
-        value = x[j]
-        for entry in range(starts[j], starts[j + 1]):
-            value -= upper[entry] * x[rows[entry]]
+    pivots, lower, tail = factors.pivots, factors.lower, x[len(panel_row) :]
+    for k in range(len(x)):
+        x[k] = rhs[order[k]]
+    for j in range(len(panel_row)):
+        value, entry, end = x[j] * pivots[j], starts[j], starts[j + 1]
+        while entry < end:
+            x[rows[entry]] -= lower[entry] * value
+            entry += INDEX(1)
         if panel_row[j]:
-            row = panel[panel_row[j] - 1]
+            _add_multiple(tail, -x[j], factors.lower_panel[panel_row[j] - 1])
+
+
+@kernel
+def _backward(layout: Layout, factors: _Entries, x: Vector, solution: Vector) -> None:
+    order, starts, rows, panel_row = layout.order, layout.starts, layout.rows, layout.panel_row
+    upper, head = factors.upper, len(panel_row)
+    tail = x[head:]
+    for t in range(len(tail)):
+        solution[order[head + t]] = tail[t]
+    for back in range(head):
+        j = INDEX(head - 1 - back)
+        value, entry, end = x[j], starts[j], starts[j + 1]
+        while entry < end:
+            value -= upper[entry] * x[rows[entry]]
+            entry += INDEX(1)
+        if panel_row[j]:
+            row = factors.upper_panel[panel_row[j] - 1]
             for t in range(len(tail)):
                 value -= row[t] * tail[t]
-        x[j] = value * factors.pivots[j]
-    for k in range(len(x)):
-        solution[order[k]] = x[k]
+        x[j] = solution[order[j]] = value * factors.pivots[j]

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from equilib._arrays import Indices, Matrix, Vector
-from equilib._csr import INDEX, Csr, multiply_rows
+from equilib._arrays import Matrix, Vector
+from equilib._csr import Csr, multiply_through
 from equilib._jit import kernel
 
 
@@ -26,11 +26,23 @@ class KKTMatrix:
         self.entries, self.n, self.m = entries, n, m
         self.size = entries.width
         self.r = self.size - n - m
+        self._extended = np.empty(self.size if self.r else 0)
 
     @staticmethod
     def of(D: Csr, U: Csr, V: Csr, C: Csr) -> "KKTMatrix":
-        size = D.width + C.height + U.width
-        return KKTMatrix(Csr(*_assemble(D, U, V, C), size), D.width, C.height)
+        n, m = D.width, C.height
+        size, entries = n + m + U.width, sum(len(block.values) for block in (D, U, V, C, C))
+        out = Csr.blank(size, size, entries)
+        # Blocks with their corners, from left to right, so that each row's columns come sorted.
+        blocks = (
+            (D, 0, 0, False),
+            (C, 0, n, True),
+            (U, 0, n + m, False),
+            (C, n, 0, False),
+            (V, n + m, 0, True),
+        )
+        _assemble(blocks, out)
+        return KKTMatrix(out, n, m)
 
     def tocsr(self, diagonal: Vector | None = None) -> Matrix:
         """The matrix, plus diag(diagonal), for scipy. Do not write to it."""
@@ -61,56 +73,36 @@ class KKTMatrix:
 
     def times(self, z: Vector) -> Vector:
         """[[W, -C'], [C, 0]] z, for z of length n + m."""
+        if not self.r:
+            return self.entries.times(z)
         out = np.empty(len(z))
-        if self.r:
-            z = np.concatenate([z, np.empty(self.r)])
-            aggregates = z[len(out) :]
-            multiply_rows(self.entries, z, aggregates, len(out))
-            np.negative(aggregates, out=aggregates)
-        multiply_rows(self.entries, z, out, 0)
+        multiply_through(self.entries, z, self._extended, out)
         return out
 
 
 @kernel
-def _assemble(D: Csr, U: Csr, V: Csr, C: Csr) -> tuple[Indices, Indices, Vector]:
-    n, m = D.width, len(C.starts) - 1
-    size = n + m + U.width
-    total = len(D.values) + len(U.values) + len(V.values) + 2 * len(C.values)
-    cursor, columns, values = np.zeros(size + 2, INDEX), np.empty(total, INDEX), np.empty(total)
-    # Blocks with their corners, from left to right so that columns come sorted. Those with a
-    # minus sign are transposed.
-    blocks = (
-        (D, 0, 0, False),
-        (C, 0, n, True),
-        (U, 0, n + m, False),
-        (C, n, 0, False),
-        (V, n + m, 0, True),
-    )
-    for block, top, _, transposed in blocks:
-        counts = cursor[top + 2 :]
-        if transposed:
+def _assemble(blocks: tuple[tuple[Csr, int, int, bool], ...], out: Csr) -> None:
+    """Place each block at its corner; a flagged one transposed and negated."""
+    cursor, columns, values = out.starts[1:], out.columns, out.values
+    for block, top, _, flipped in blocks:
+        counts = cursor[top:]
+        if flipped:
             for entry in range(block.starts[-1]):
                 counts[block.columns[entry]] += 1
         else:
             for i in range(len(block.starts) - 1):
                 counts[i] += block.starts[i + 1] - block.starts[i]
-    for row in range(size):
-        cursor[row + 2] += cursor[row + 1]
-    for block, top, left, transposed in blocks:
-        slots = cursor[top + 1 :]
+    total = 0
+    for row in range(len(cursor)):
+        cursor[row], total = total, total + cursor[row]
+    for block, top, left, flipped in blocks:
+        slots = cursor[top:]
         for i in range(len(block.starts) - 1):
-            if transposed:
-                for entry in range(block.starts[i], block.starts[i + 1]):
-                    j = block.columns[entry]
-                    columns[slots[j]], values[slots[j]] = left + i, -block.values[entry]
-                    slots[j] += 1
-            else:
-                slot = slots[i]
-                for entry in range(block.starts[i], block.starts[i + 1]):
-                    columns[slot], values[slot] = left + block.columns[entry], block.values[entry]
-                    slot += 1
-                slots[i] = slot
-    return cursor[: size + 1], columns, values
+            for entry in range(block.starts[i], block.starts[i + 1]):
+                j, value = np.int64(block.columns[entry]), block.values[entry]
+                row, column, value = (j, i, -value) if flipped else (i, j, value)
+                columns[slots[row]], values[slots[row]] = left + column, value
+                slots[row] += 1
 
 
 @kernel

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from equilib._arrays import Indices, Mask
 from equilib._csr import INDEX, Csr
-from equilib._jit import kernel
+from equilib._jit import allocating_kernel, kernel
 from equilib.linsolvers.matrix import KKTMatrix
 
 _MOST_AGGREGATES = 4000  # More would make a dense border dearer than leaving them to AMD.
@@ -13,8 +13,8 @@ _MOST_AGGREGATES = 4000  # More would make a dense border dearer than leaving th
 
 def fill_reducing_order(matrix: KKTMatrix) -> tuple[Indices, int, Csr]:
     """The unknowns in order; how many form the border, at the end; and the matrix's graph."""
-    graph = graph_of(matrix)
-    on_border = find_border(matrix, graph)
+    graph = _graph_of(matrix)
+    on_border = _find_border(matrix, graph)
     done = on_border.copy()
     trees = _peel_trees(graph, done)
     rest = np.flatnonzero(~done)
@@ -24,25 +24,28 @@ def fill_reducing_order(matrix: KKTMatrix) -> tuple[Indices, int, Csr]:
     return np.concatenate([trees, rest, border]).astype(INDEX), len(border), graph
 
 
-def graph_of(matrix: KKTMatrix) -> Csr:
+def _graph_of(matrix: KKTMatrix) -> Csr:
     """The pattern of M + M' without its diagonal. It has no values."""
-    starts, neighbours = _merge(matrix.entries, matrix.entries.transposed())
-    return Csr(starts, neighbours, np.empty(0), matrix.size)
+    entries = matrix.entries
+    starts, neighbours = np.zeros(matrix.size + 1, INDEX), np.empty(2 * len(entries.columns), INDEX)
+    _merge(entries, entries.transposed(), starts, neighbours)
+    return Csr(starts, neighbours[: starts[-1]], np.empty(0), matrix.size)
 
 
-def find_border(matrix: KKTMatrix, graph: Csr) -> Mask:
-    """The aggregates, and the few unknowns with far more neighbours than any other."""
-    degrees = np.diff(graph.starts)
-    most = min(int(np.sqrt(len(graph.columns))), len(degrees) - 1)
-    ranked = np.sort(np.partition(degrees, -most - 1)[-most - 1 :])
+def _find_border(matrix: KKTMatrix, graph: Csr) -> Mask:
+    """The aggregates, and the few rows or variables with far more neighbours than the rest."""
+    degrees, room = np.diff(graph.starts), int(np.sqrt(len(graph.columns)))
+    ranked = np.sort(degrees)[-room - 1 :]
     jumps = np.flatnonzero((ranked[1:] >= 2 * ranked[:-1]) & (ranked[1:] >= 16))
-    border = degrees > ranked[jumps[-1]] if len(jumps) else np.zeros(len(degrees), bool)
-    if matrix.r <= _MOST_AGGREGATES:
+    # Take the lowest jump that leaves a small border, or else the highest one.
+    small = jumps[len(ranked) - jumps <= room // 2]
+    cut = small[:1] if len(small) else jumps[-1:]
+    border = degrees > ranked[cut[0]] if len(cut) else np.zeros(len(degrees), bool)
+    if matrix.m + matrix.r <= room // 2:
+        # Minimum degree would take short rows first, and so merge the cliques that they cross.
+        border[matrix.n :] = True
+    elif matrix.r <= _MOST_AGGREGATES:
         border[matrix.n + matrix.m :] = True
-    # A lesser jump counts as well while what lies above it is still a small part of the whole.
-    for jump in jumps[:-1]:
-        if (len(ranked) - jump) ** 2 * 4 <= len(graph.columns):
-            return border | (degrees > ranked[jump])
     return border
 
 
@@ -56,9 +59,8 @@ def _minimum_degree(graph: Csr, nodes: Indices) -> Indices:
 
 
 @kernel
-def _merge(first: Csr, second: Csr) -> tuple[Indices, Indices]:
+def _merge(first: Csr, second: Csr, starts: Indices, merged: Indices) -> None:
     size = first.width
-    starts, merged = np.zeros(size + 1, INDEX), np.empty(2 * len(first.columns), INDEX)
     count = 0
     for node in range(size):
         i, j = np.int64(first.starts[node]), np.int64(second.starts[node])
@@ -70,10 +72,9 @@ def _merge(first: Csr, second: Csr) -> tuple[Indices, Indices]:
                 merged[count] = min(left, right)
                 count += 1
         starts[node + 1] = count
-    return starts, merged[:count]
 
 
-@kernel
+@allocating_kernel
 def _peel_trees(graph: Csr, done: Mask) -> Indices:
     """Take nodes with at most one neighbour left, which cause no fill, and mark them done."""
     starts, neighbours, _, size = graph
@@ -100,7 +101,7 @@ def _peel_trees(graph: Csr, done: Mask) -> Indices:
     return queue[:tail]
 
 
-@kernel
+@allocating_kernel
 def _dominant_triangle(graph: Csr, nodes: Indices) -> tuple[Indices, Indices, Indices]:
     place = np.zeros(graph.width, INDEX)
     for k in range(len(nodes)):

@@ -10,7 +10,7 @@ import numpy as np
 
 from equilib._arrays import Indices, require_memory
 from equilib._csr import INDEX, Csr
-from equilib._jit import kernel
+from equilib._jit import allocating_kernel, kernel
 from equilib.linsolvers.matrix import KKTMatrix
 from equilib.linsolvers.ordering import fill_reducing_order
 
@@ -44,13 +44,15 @@ def lay_out(matrix: KKTMatrix) -> tuple[Layout, Indices, int]:
     panel_row = (np.cumsum(in_panel) * in_panel).astype(INDEX)
     counts = np.where(in_panel, in_head, counts)
     height = int(np.count_nonzero(in_panel))
-    entries = 3.0 * counts.sum() + (2.0 * height + 2.0 * tail) * tail
+    entries = 5.0 * counts.sum() + (4.0 * height + 3.0 * tail) * tail
     require_memory(entries, "ldu", "Try linsolver='amg-gmres', or algorithm='fbf'.")
     starts = np.zeros(head + 1, INDEX)
     np.cumsum(counts, out=starts[1:])
     rows, update_starts, updates = _patterns(graph, order, position, parent, starts, panel_row)
     layout = Layout(order, starts, rows, update_starts, updates, panel_row)
-    return layout, _places(matrix.entries, position, layout, height), height
+    places = np.empty(len(matrix.entries.columns), np.intp)
+    _find_places(matrix.entries, position, layout, height, places)
+    return layout, places, height
 
 
 @kernel
@@ -63,11 +65,13 @@ def _cheapest_head(counts: Indices, longest: int) -> int:
         if cost < least:
             best, least = head, cost
         if head < longest:
-            spent += counts[head] * (8 + 0.7 * counts[head])
+            # What falls within the border is mostly the panel's, and so BLAS's.
+            scalar = max(0.1 * counts[head], float(counts[head]) - (len(counts) - longest))
+            spent += counts[head] * (8 + 0.7 * scalar)
     return best
 
 
-@kernel
+@allocating_kernel
 def _elimination_tree(
     graph: Csr, order: Indices, position: Indices, stop: int
 ) -> tuple[Indices, Indices]:
@@ -87,7 +91,7 @@ def _elimination_tree(
     return parent, counts
 
 
-@kernel
+@allocating_kernel
 def _patterns(
     graph: Csr,
     order: Indices,
@@ -119,12 +123,13 @@ def _patterns(
 
 
 @kernel
-def _places(matrix: Csr, position: Indices, layout: Layout, height: int) -> Indices:
+def _find_places(
+    matrix: Csr, position: Indices, layout: Layout, height: int, places: Indices
+) -> None:
     starts, rows, panel_row = layout.starts, layout.rows, layout.panel_row
     head, sparse = len(panel_row), len(rows)
     tail = len(position) - head
     panels = head + 2 * sparse
-    places = np.empty(len(matrix.columns), INDEX)
     for unknown in range(len(position)):
         for entry in range(matrix.starts[unknown], matrix.starts[unknown + 1]):
             i, j = np.int64(position[unknown]), np.int64(position[matrix.columns[entry]])
@@ -142,4 +147,3 @@ def _places(matrix: Csr, position: Indices, layout: Layout, height: int) -> Indi
                     middle = (low + high) // 2
                     low, high = (middle, high) if rows[middle] <= last else (low, middle)
                 places[entry] = head + in_upper * sparse + low
-    return places

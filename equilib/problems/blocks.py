@@ -55,8 +55,10 @@ class Blocks:
         if self._dense:
             row, column, along, blocks = _spread(self._dense)
             widths = np.repeat([b.shape[1] for b in blocks], [b.size for b in blocks])
-            down, across = np.divmod(along, widths)
-            parts.append((row + down, column + across, np.concatenate(blocks, axis=None)))
+            values = np.concatenate(blocks, axis=None)
+            filled = np.flatnonzero(values)
+            down, across = np.divmod(along[filled], widths[filled])
+            parts.append((row[filled] + down, column[filled] + across, values[filled]))
         if self._sparse:
             row, column, _, blocks = _spread(self._sparse)
             down = np.concatenate([np.arange(b.shape[0]).repeat(np.diff(b.indptr)) for b in blocks])

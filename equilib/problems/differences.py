@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from equilib._arrays import Indices, Matrix, Vector, require_memory
 from equilib._csr import Csr
-from equilib._jit import kernel
+from equilib._jit import allocating_kernel
 
 _RELATIVE_STEP = float(np.sqrt(np.finfo(float).eps))
 
@@ -59,7 +59,7 @@ def column_groups(pattern: Matrix) -> Indices:
     return _colour_greedily(rows, rows.transposed())
 
 
-@kernel
+@allocating_kernel
 def _colour_greedily(by_row: Csr, by_column: Csr) -> Indices:
     n = by_row.width
     groups, barred_for = np.zeros(n, np.int64), np.zeros(n + 1, np.int64)

@@ -10,7 +10,7 @@ from equilib._arrays import Vector, as_vector
 from equilib.errors import InvalidProblem
 from equilib.operators import scale_rows
 from equilib.problems.deviation import Verification, verify
-from equilib.problems.own_costs import own_curvatures, require_convex
+from equilib.problems.own_costs import players_costs, require_convex
 from equilib.problems.players import Players
 from equilib.problems.spectrum import is_symmetric
 from equilib.problems.vi import AffineVI
@@ -66,9 +66,9 @@ class QuadraticGame(AffineVI):
 
     def costs(self, x: Any) -> Vector:
         """Each player's cost at x."""
-        x = as_vector("x", x, self.n)
-        linear = np.add.reduceat(x * self.operator(x), self.players.offsets[:-1])
-        return (linear - own_curvatures(self.W, self.players, x) / 2) / self._weights
+        return (
+            players_costs(self.W, self.f, self.players, as_vector("x", x, self.n)) / self._weights
+        )
 
     def verify(self, x: Any) -> Verification:
         """What each player could gain at x by deviating alone. No solver's output is trusted."""

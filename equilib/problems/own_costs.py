@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from equilib._arrays import Indices, Matrix, Vector
 from equilib._csr import Csr
-from equilib._jit import kernel
+from equilib._jit import allocating_kernel, kernel
 from equilib.errors import InvalidProblem
 from equilib.operators import diagonal_block, factors, scale_rows
 from equilib.problems.players import Players
@@ -20,7 +20,7 @@ def require_convex(W: Matrix, players: Players) -> None:
     """Refuse a player whose block is not the Hessian of a convex cost."""
     D, U, V = map(Csr.of, factors(W))
     faults = _check_small_blocks(D, U, V, players.offsets, min(_SMALL, int(players.sizes.max())))
-    for player in np.flatnonzero(players.sizes > _SMALL):
+    for player in np.flatnonzero(players.sizes > _SMALL).tolist():
         span = slice(*players.offsets[player : player + 2])
         faults[player] = _check_large_block(diagonal_block(W, span))
     if not faults.any():
@@ -48,13 +48,13 @@ def _check_large_block(block: Matrix) -> int:
     return _NOT_CONVEX if least_symmetric_eigenvalue(balanced) < -10 * _ROUNDING else _FINE
 
 
-def own_curvatures(W: Matrix, players: Players, x: Vector) -> Vector:
-    """x_i' W_ii x_i for each player i."""
+def players_costs(W: Matrix, f: Vector, players: Players, x: Vector) -> Vector:
+    """x_i'(W x + f)_i - x_i'W_ii x_i / 2 for each player i."""
     D, U, V = map(Csr.of, factors(W))
-    return _own_curvatures(D, U, V, players.offsets, x)
+    return _costs(D, U, V, f, players.offsets, x)
 
 
-@kernel
+@allocating_kernel
 def _check_small_blocks(D: Csr, U: Csr, V: Csr, offsets: Indices, largest: int) -> Indices:
     faults = np.zeros(len(offsets) - 1, np.int64)
     block, size = np.zeros((largest, largest)), np.zeros(largest)
@@ -113,22 +113,26 @@ def _check_block(block: Vector, size: Vector, n: int, coupled: bool) -> int:
     return _FINE
 
 
-@kernel
-def _own_curvatures(D: Csr, U: Csr, V: Csr, offsets: Indices, x: Vector) -> Vector:
-    curvatures, share = np.zeros(len(offsets) - 1), np.zeros(V.width)
-    for player in range(len(curvatures)):
+@allocating_kernel
+def _costs(D: Csr, U: Csr, V: Csr, f: Vector, offsets: Indices, x: Vector) -> Vector:
+    costs, aggregates, own = np.zeros(len(offsets) - 1), np.zeros(V.width), np.zeros(V.width)
+    for i in range(len(x)):
+        for entry in range(V.starts[i], V.starts[i + 1]):
+            aggregates[V.columns[entry]] += V.values[entry] * x[i]
+    for player in range(len(costs)):
         first, last = offsets[player], offsets[player + 1]
         for i in range(first, last):
             for entry in range(V.starts[i], V.starts[i + 1]):
-                share[V.columns[entry]] += V.values[entry] * x[i]
-        total = 0.0
+                own[V.columns[entry]] += V.values[entry] * x[i]
         for i in range(first, last):
+            unit_cost = f[i]
             for entry in range(D.starts[i], D.starts[i + 1]):
-                if first <= D.columns[entry] < last:
-                    total += x[i] * D.values[entry] * x[D.columns[entry]]
+                j = D.columns[entry]
+                unit_cost += D.values[entry] * x[j] * (0.5 if first <= j < last else 1.0)
             for entry in range(U.starts[i], U.starts[i + 1]):
-                total += x[i] * U.values[entry] * share[U.columns[entry]]
-        curvatures[player] = total
+                k = U.columns[entry]
+                unit_cost += U.values[entry] * (aggregates[k] - own[k] / 2)
+            costs[player] += unit_cost * x[i]
         for entry in range(V.starts[first], V.starts[last]):
-            share[V.columns[entry]] = 0.0
-    return curvatures
+            own[V.columns[entry]] = 0.0
+    return costs

@@ -11,7 +11,7 @@ import numpy as np
 
 from equilib._arrays import Indices, Mask, Matrix, Vector, as_vector
 from equilib._csr import Csr
-from equilib._jit import kernel
+from equilib._jit import allocating_kernel
 from equilib.errors import InvalidProblem
 
 
@@ -111,7 +111,7 @@ def checked_names(argument: str, names: Sequence[str]) -> tuple[str, ...]:
     return tuple(map(str, names))
 
 
-@kernel
+@allocating_kernel
 def _spans_players(rows: Csr, owners: Indices) -> Mask:
     shared = np.zeros(len(rows.starts) - 1, np.bool_)
     for row in range(len(shared)):

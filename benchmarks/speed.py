@@ -1,0 +1,197 @@
+"""equilib beside its peers. Each row runs in a fresh process, and checks its answers."""
+
+import argparse
+import multiprocessing
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+import equilib
+from benchmarks import maros_meszaros, peers
+from benchmarks.timing import duration, peak_megabytes, race, table_header, table_row, timed
+from equilib import problems
+
+FAMILIES = {"ev": problems.ev_charging, "market": problems.market, "dense": problems.dense}
+
+
+def checked(arrays, *methods):
+    """A call that builds the problem from arrays and solves it; and its answer, checked."""
+
+    def call():
+        return equilib.solve(arrays.problem(), *methods)
+
+    solution = call()
+    require(solution.solved and peers.kkt_error(arrays, solution) <= 1e-7, solution.message)
+    return call, solution.x
+
+
+def require(condition, message):
+    if not condition:
+        raise SystemExit(f"A wrong answer: {message}")
+
+
+def require_close(x, reference, tol):
+    distance = np.linalg.norm(x - reference) / np.linalg.norm(reference)
+    require(distance <= tol, f"the peer's x differs by {distance:.0e}")
+
+
+def against_daqp(family, size, plain=False):
+    arrays = peers.Arrays.of(FAMILIES[family](size))
+    arrays = arrays.multiplied_out() if plain else arrays
+    (ours, x), memory, peer = checked(arrays), peak_megabytes(), peers.daqp(arrays)
+    require_close(x, peer(), 1e-6)
+    return *race(ours, peer), memory
+
+
+def against_piqp(family, size):
+    ours, _ = checked(peers.Arrays.of(FAMILIES[family](size)))
+    memory, twin = peak_megabytes(), peers.Arrays.of(FAMILIES[family](size, k=0))
+    peer = peers.piqp(twin)
+    require_close(checked(twin)[1], peer(), 1e-3)
+    return *race(ours, peer, least=5), memory
+
+
+def growth(family):
+    large, small = (checked(peers.Arrays.of(FAMILIES[family](n)))[0] for n in (10_000, 1000))
+    return *race(large, small, least=7), peak_megabytes()
+
+
+def alone(make, *methods):
+    arrays = peers.Arrays.of(make())
+    return timed(checked(arrays, *methods)[0])[0], None, None, peak_megabytes()
+
+
+def resolve(family, size):
+    arrays, rng = peers.Arrays.of(FAMILIES[family](size)), np.random.default_rng(0)
+    cold, _ = checked(arrays)
+    solver = equilib.Solver(arrays.problem())
+
+    def warm():
+        solver.update(f=arrays.f * (1 + 0.01 * rng.standard_normal(len(arrays.f))))
+        return solver.solve()
+
+    for _ in range(20):
+        solution = warm()
+        require(peers.kkt_error(peers.Arrays.of(solver.problem), solution) <= 1e-7, "a re-solve")
+    return *race(warm, cold), peak_megabytes()
+
+
+def builder():
+    build = partial(problems.ev_charging, 10_000)
+    game = build()
+    checked(peers.Arrays.of(game))
+    return *race(build, partial(equilib.solve, game), least=5), peak_megabytes()
+
+
+def multigrid():
+    arrays = peers.Arrays.of(problems.grid(32))
+    (ours, x), memory = checked(arrays, "pd-ipm", "amg-gmres"), peak_megabytes()
+    direct, solution = timed(lambda: equilib.solve(arrays.problem(), "pd-ipm", "sparse-lu"))
+    require_close(x, solution.x, 1e-6)
+    seconds = float(np.median([timed(ours)[0] for _ in range(3)]))
+    return seconds, direct, seconds / direct, memory
+
+
+def python(code, **options):
+    return subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, **options)
+
+
+def importing():
+    rivals = "import equilib", "import scipy.sparse.linalg, pydantic"
+    return *race(*(partial(python, code) for code in rivals), least=15), None
+
+
+def first_solve():
+    """From a copy of the package in which numba cannot write, with an empty cache elsewhere."""
+    with tempfile.TemporaryDirectory() as folder:
+        package = Path(folder, "equilib")
+        ignored = shutil.ignore_patterns("__pycache__")
+        shutil.copytree(Path(equilib.__file__).parent, package, ignore=ignored)
+        for directory in [package, *filter(Path.is_dir, package.rglob("*"))]:
+            (directory / "__pycache__").touch()  # A file in its place stops even root.
+        environment = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}
+        code = "import equilib as e; assert e.solve(e.problems.ev_charging()).solved"
+        run = partial(python, code, cwd=folder, env=environment | {"XDG_CACHE_HOME": folder})
+        (cold, first), (warm, second) = timed(run), timed(run)
+    announcements = [process.stderr.count(b"compiling") for process in (first, second)]
+    require(announcements == [1, 0], f"compiling was announced {announcements} times")
+    return cold - warm, None, None, None
+
+
+def qp_set(folder):
+    measured = list(maros_meszaros.measure(folder, ["auto"]))
+    limits = [t if maros_meszaros.is_right(s, error) else 60 for _, _, [(t, s, error)] in measured]
+    ours, theirs = map(maros_meszaros.shifted_mean, (limits, [row[1] for row in measured]))
+    return ours, theirs, ours / theirs, peak_megabytes()
+
+
+def roads(folder, name, tol):
+    paths = [Path(folder, f"{name}_{part}.tntp") for part in ("net", "trips", "flow")]
+    network = problems.tntp(*paths[:2])
+    x = equilib.solve(network).x
+    require_close(network.link_flows(x), np.loadtxt(paths[2], skiprows=1)[:, 2], tol)
+    require(abs(network.relative_gap(x)) <= 1e-8, "the relative gap")
+    return timed(lambda: equilib.solve(problems.tntp(*paths[:2])))[0], None, None, peak_megabytes()
+
+
+def rows(qp_folder, tntp_folder):
+    """The work, the rival, and the measurement; None where data are missing."""
+    games = ("ev", "market")
+    for family in games:
+        yield f"{family}(50)", "DAQP", partial(against_daqp, family, 50)
+    for family in games:
+        yield f"{family}(50), W multiplied out", "DAQP", partial(against_daqp, family, 50, True)
+    for size in (50, 1000, 10_000):
+        for family in games:
+            yield f"{family}({size})", "PIQP on the twin", partial(against_piqp, family, size)
+    for family in games:
+        yield f"{family}(10000)", f"equilib on {family}(1000)", partial(growth, family)
+    yield "ev(50000)", "", partial(alone, partial(problems.ev_charging, 50_000))
+    for size in (20, 100, 400):
+        yield f"dense({size})", "DAQP", partial(against_daqp, "dense", size)
+    yield "Maros-Meszaros, shifted mean", "PIQP", qp_folder and partial(qp_set, qp_folder)
+    for family, size in (("ev", 50), ("dense", 100)):
+        yield f"{family}({size}) again, f moved 1%", "a cold solve", partial(resolve, family, size)
+    yield "building ev(10000) by player", "solving it", builder
+    yield "grid(32), amg-gmres", "sparse-lu", multigrid
+    yield "grid(48, budget=True)", "", partial(alone, partial(problems.grid, 48, budget=True))
+    yield "grid(64)", "", partial(alone, partial(problems.grid, 64))
+    for name, tol in (("SiouxFalls", 1e-6), ("Anaheim", 1e-4)):
+        yield f"{name} roads", "", tntp_folder and partial(roads, tntp_folder, name, tol)
+    yield "import equilib", "scipy.sparse.linalg and pydantic", importing
+    yield "compiling, read-only install", "", first_solve
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("only", nargs="*", help="run the rows whose work or rival has these words")
+    arguments = parser.parse_args()
+    folders = [os.environ.get(name) for name in ("EQUILIB_MAROS_MESZAROS", "EQUILIB_TNTP")]
+    table_header("Work", "equilib", "Rival", "Rival's time", "equilib is", "Peak MB")
+    for work, rival, measure in rows(*folders):
+        if arguments.only and not any(word in f"{work} {rival}" for word in arguments.only):
+            continue
+        if not measure:
+            table_row(work, "skipped: its data folder is not set", rival, "", "", "")
+            continue
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+            ours, theirs, ratio, memory = process.submit(measure).result()
+        verdict = ""
+        if ratio:
+            verdict = f"{1 / ratio:,.1f}x faster" if ratio < 1 else f"{ratio:.2f}x slower"
+        rivals_time, megabytes = (
+            duration(theirs) if theirs else "",
+            f"{memory:,.0f}" if memory else "",
+        )
+        table_row(work, duration(ours), rival, rivals_time, verdict, megabytes)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,31 @@
+"""Telling when a run looks as if there were no solution, so that a proof is worth looking for."""
+
+from math import inf, nan
+
+from equilib.kkt.residuals import Residuals
+
+_FAR_OFF = 1e-4
+_RUNAWAY = 1e9
+
+
+class StallWatch:
+    """Without a solution to approach, residuals level off while the iterates run away."""
+
+    def __init__(self, patience: int, iteration: int, tol: float) -> None:
+        self._patience, self._since, self._tol = patience, iteration, tol
+        self._records, self._size = [inf] * 3, nan
+
+    def is_stalled(self, iteration: int) -> bool:
+        return iteration - self._since >= self._patience
+
+    def is_suspicious(self, residuals: Residuals, size: float, iteration: int) -> bool:
+        """Take in one iterate, whose largest entry is `size` in natural units."""
+        for k, residual in enumerate(residuals):
+            if self._records[k] > self._tol and residual < 0.8 * self._records[k]:
+                self._records[k], self._since, self._size = residual, iteration, nan
+        waited = (iteration - self._since) / self._patience
+        if waited >= 0.5 and not self._size >= 0:
+            self._size = size
+        drifting = size > _RUNAWAY or (waited >= 1 and size > 1.2 * self._size)
+        # A hard problem can also level off for a while, but then it is nearly solved already.
+        return waited >= 4 or (drifting and max(self._records[:2]) > _FAR_OFF)
