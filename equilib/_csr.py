@@ -24,7 +24,7 @@ class Csr(NamedTuple):
     def of(matrix: Matrix, keep_zeros: bool = False) -> "Csr":
         """From a dense array, whose zeros are dropped by default, or a canonical csr_array."""
         if isinstance(matrix, np.ndarray):
-            out = Csr.blank(*matrix.shape, matrix.size)
+            out = Csr.blank(len(matrix), matrix.shape[1], matrix.size)
             return out.cut(_compress(matrix, keep_zeros, out)) if matrix.size else out
         starts, columns = _unsigned(matrix.indptr), _unsigned(matrix.indices)
         return Csr(starts, columns, matrix.data, int(matrix.shape[1]))
@@ -116,7 +116,7 @@ def multiply_through(matrix: Csr, z: Vector, extended: Vector, out: Vector) -> N
     multiply_rows(matrix, extended, extra, len(z))
     for k in range(len(extra)):
         extra[k] = -extra[k]
-    multiply_rows(matrix, extended, out, np.int64(0))
+    multiply_rows(matrix, extended, out, len(z) - len(out))  # A literal 0 would compile it again.
 
 
 @kernel

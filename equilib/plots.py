@@ -95,7 +95,7 @@ def scaling(
 def performance_profile(
     comparison: Comparison, cost: str = "seconds", ax: "Axes | None" = None
 ) -> "Axes":
-    """The share of problems that each method solves within a factor of the best (Dolan and Moré)."""
+    """Dolan and Moré's profile: the share of problems solved within a factor of the best."""
     _require_one_of("cost", cost, _COSTS)
     methods = list(dict.fromkeys(row.method for row in comparison))
     least = 1e-9 if cost == "seconds" else 1

@@ -19,7 +19,7 @@ _FIRST_REVIEW = 25
 
 
 class DouglasRachford(Algorithm):
-    """Douglas-Rachford splitting with Anderson acceleration: one factorisation, many cheap steps."""
+    """Douglas-Rachford splitting, accelerated: one factorisation, then many cheap steps."""
 
     name: ClassVar[str] = "douglas-rachford"
     needs: ClassVar[frozenset[Need]] = frozenset({Need.AFFINE, Need.LINSOLVER, Need.MONOTONE})

@@ -129,7 +129,7 @@ class _Centred:
         return float(least), float(np.min(middle + reach, where=moving, initial=_MOST_SHRINKING))
 
     def move(self, shrink: float, exp_dv: Vector) -> None:
-        """z takes its whole Newton step, so its multipliers are the dual-feasible r e^v (1 + dv)."""
+        """z takes its whole step, so its multipliers are the dual-feasible r e^v (1 + dv)."""
         self.z += self._dz_at_zero + (self._dz_here - self._dz_at_zero) / shrink
         self.r /= shrink
         self._set(self._exp_v * exp_dv)

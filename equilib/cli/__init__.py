@@ -1,4 +1,4 @@
-"""The `equilib` command. It exits with 0 when solved, 1 on any other outcome, and 2 on bad input."""
+"""The `equilib` command. Exit codes: 0 when solved, 1 for any other outcome, 2 for bad input."""
 
 import argparse
 import io

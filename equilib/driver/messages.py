@@ -1,6 +1,7 @@
 """What a solve says: the iteration table, and the sentences that explain a certificate."""
 
 from math import isnan
+from typing import Any
 
 import numpy as np
 
@@ -25,10 +26,10 @@ def explain(certificate: Certificate, problem: VI) -> str:
     """Name the constraints in conflict, or the variables that run off."""
     if certificate.direction is not None:
         moving = np.flatnonzero(certificate.direction)
-        names = [f"x[{j}]{_owner(problem, j)}" for j in moving[:_NAMED]]
+        variables = [f"x[{j}]{_owner(problem, j)}" for j in moving[:_NAMED]]
         return (
             f"There is no equilibrium: from every feasible point it pays to move "
-            f"{_listed(names, len(moving))} further along certificate.direction. "
+            f"{_listed(variables, len(moving))} further along certificate.direction. "
             "Add a bound or a convex cost."
         )
     rows = [("A", int(i)) for i in np.flatnonzero(certificate.nu)]
@@ -36,7 +37,9 @@ def explain(certificate: Certificate, problem: VI) -> str:
     bounds = [("lb", j) for j in np.flatnonzero(certificate.nu_lb)]
     bounds += [("ub", j) for j in np.flatnonzero(certificate.nu_ub)]
     shared = problem.players.shared if problem.players else ()
-    names = {}  # Named constraints come first, since they say the most.
+    names: dict[
+        str, list[tuple[str, int]]
+    ] = {}  # Named constraints come first, since they say the most.
     for name, matrix, start, stop in shared:
         hit = [row for row in rows if row[0] == matrix and start <= row[1] < stop]
         if hit and name != f"{matrix}[{start}]" and len(names) < _NAMED:
@@ -50,7 +53,7 @@ def explain(certificate: Certificate, problem: VI) -> str:
     return f"No point meets these constraints together: {listed}. Relax one of them."
 
 
-def _owner(problem: VI, variable: int) -> str:
+def _owner(problem: VI, variable: Any) -> str:
     players = problem.players
     return f" of {players.names[players.owners[variable]]!r}" if players else ""
 

@@ -173,7 +173,7 @@ class Run:
             if not point.size < _TOO_FAR:
                 raise Stop(
                     Status.DIVERGED,
-                    f"The iterates of {algorithm.name} grow without end, or are not finite. Try another algorithm.",
+                    f"{algorithm.name} diverged. Try another algorithm.",
                 )
             if watch.is_suspicious(point.residuals, point.size, self._iterations):
                 self._seek_certificate()

@@ -45,6 +45,9 @@ def read(path: PathLike) -> Tree:
     for key in tree.keys() & _TEXT:
         lines = _text(key, tree[key])
         tree[key] = lines if key == "names" else "\n".join(lines)
+    for key in tree.keys() & {"lb", "ub", "l", "u"}:
+        if isinstance(tree[key], np.ndarray) and tree[key].size == 1:  # MATLAB has no 0-D arrays.
+            tree[key] = tree[key].reshape(())
     if "W" in tree:
         tree["W"] = _fields(tree["W"]) or tree["W"]
     return _from_qp(tree) if is_qp else tree

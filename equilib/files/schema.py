@@ -1,5 +1,8 @@
 """What a file may hold. These models validate every format, and generate the JSON schemas."""
 
+import json
+import sys
+from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
 import numpy as np
@@ -231,8 +234,7 @@ def validate(model: type[Document], tree: dict[str, Any]) -> Document:
     steps = [step for step in fault["loc"] if not str(step).startswith("<")]
     if fault["type"] == "extra_forbidden":
         key = str(steps.pop())
-        owner = next((_NESTED[str(s)] for s in reversed(steps) if s in _NESTED), model)
-        owner = {"<sparse>": Sparse, "<low rank>": LowRank}.get(str(fault["loc"][-2:][0]), owner)
+        owner = next((_NESTED[str(s)] for s in reversed(fault["loc"][:-1]) if s in _NESTED), model)
         within = f" in {_place(steps)}" if steps else ""
         raise InvalidProblem(f"unknown key {key!r}{within}. {suggest(key, owner.model_fields)}")
     if fault["type"] == "missing":
@@ -241,6 +243,8 @@ def validate(model: type[Document], tree: dict[str, Any]) -> Document:
 
 
 _NESTED: dict[str, type[BaseModel]] = {
+    "<sparse>": Sparse,
+    "<low rank>": LowRank,
     "players": Player,
     "shared": Shared,
     "shared_rows": SharedRows,
@@ -269,3 +273,8 @@ def _any_of(node: Any) -> Any:
     if isinstance(node, dict):
         return {"anyOf" if key == "oneOf" else key: _any_of(value) for key, value in node.items()}
     return [_any_of(item) for item in node] if isinstance(node, list) else node
+
+
+if __name__ == "__main__":
+    for name in ("problem", "solution"):
+        Path(sys.argv[1], f"{name}.json").write_text(json.dumps(json_schema(name), indent=1) + "\n")

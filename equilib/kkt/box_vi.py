@@ -156,7 +156,7 @@ class BoxVI:
         return self.project(np.concatenate([x, y]) / self.unit)
 
     def to_user(self, z: Vector) -> Vector:
-        """The nearest point of the box to z, or to x alone, in the user's units. Bounds are met exactly."""
+        """z, or x alone, in the user's units, and exactly within the box."""
         low, high = self.presolved.lower, self.presolved.upper
         out = np.empty(len(z))
         _to_user(z, self.unit, self.lower, self.upper, low, high, out)

@@ -1,4 +1,4 @@
-"""The Newton system of a BoxVI: regularisation, refinement and recovery, above any linear solver."""
+"""The Newton system: regularisation, refinement and recovery, above any linear solver."""
 
 from collections.abc import Callable
 from math import inf

@@ -60,10 +60,12 @@ def _find_parallel(rows: Csr) -> tuple[Indices, Vector]:
         leader[i], multiple[i] = i, 1.0
         if length < 2 or values[start] == 0:
             continue
-        signature, inverse = 0.0, 1.0 / values[start]
+        pattern, shape = np.int64(0), 0.0
         for entry in range(starts[i], starts[i + 1]):
-            signature += values[entry] * inverse * (columns[entry] + 0.618) ** 2
-        keys[i] = np.int64(np.log(1.0 + min(1e300, abs(signature))) * 1e9)
+            scrambled = np.int64(columns[entry]) * 40503 % 2147483647
+            scrambled = scrambled * scrambled % 1000003
+            pattern, shape = pattern + scrambled, shape + values[entry] * (1 + scrambled)
+        keys[i] = pattern + np.int64(1e9 * np.log(1 + min(1e300, abs(shape / values[start]))))
         slot = keys[i] % len(table)
         while table[slot] and leader[i] == i:
             other = table[slot] - 1
@@ -131,7 +133,7 @@ def _presolve(
         below, above = source[0, k], source[1, k]
         if k < n or (i != below and i != above):
             lower[n + i] = upper[n + i] = 0.0
-            has_sources |= i == below or i == above
+            has_sources |= (i == below) | (i == above)
         elif below != above and _overlap(limits[0, k], -limits[1, k]) == 0:
             if i == below:
                 lower[n + i], moved[i], moved_ratio[i] = -np.inf, above, ratio[1, k] / ratio[0, k]

@@ -85,7 +85,7 @@ class _AmgGmres(Factorization):
     def __init__(self, options: AmgGmres) -> None:
         self._options = options
         self._multigrid: Any = None
-        self._most_steps = 0
+        self._most_steps, self._pivots = 0, np.empty(0)
 
     def _load(self, matrix: KKTMatrix) -> None:
         n, full = matrix.n, matrix.tocsr()

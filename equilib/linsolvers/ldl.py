@@ -26,8 +26,7 @@ class _LDL(Factorization):
     """qdldl reads one triangle, so it is only ever given a symmetric matrix.
 
     With P, Q = (U + V)/2, (U - V)/2, the symmetric part of U V' is P P' - Q Q'. Both factors
-    become borders. GMRES on the true matrix then accounts for the skew part, in one step if
-    there is none.
+    become borders. GMRES on the true matrix then accounts for the skew part.
     """
 
     _matrix: KKTMatrix | None = None
@@ -48,6 +47,7 @@ class _LDL(Factorization):
         self._floor = 1e-4 * abs(D - D.T).max(axis=1).toarray().ravel()
         self._own, self._matrix, self._U, self._Vt = D.diagonal(), matrix, U, V.T
         self._solver: Any = None
+        self._exact = not matrix.r and self._floor.max() <= 1e-18  # Symmetric, up to rounding.
 
     def factor(self, matrix: KKTMatrix, diagonal: Vector) -> None:
         import qdldl
@@ -67,6 +67,8 @@ class _LDL(Factorization):
         self._apply = matrix.shifted(diagonal)
 
     def solve(self, rhs: Vector, tolerance: float) -> Vector:
+        if self._exact:
+            return self._precondition(rhs)
         return fgmres(self._apply, self._precondition, rhs, tolerance, self._max_steps)[0]
 
     def _precondition(self, residual: Vector) -> Vector:

@@ -110,13 +110,18 @@ def _factor_head(
         tail[t, t] += diagonal[order[head + t]]
     for j in range(head):
         pivot, start, end = loaded.pivots[j] + diagonal[order[j]], starts[j], starts[j + 1]
+        applied = update_starts[j]  # The updates before this one have had their sparse part done.
         for update in range(update_starts[j], update_starts[j + 1]):
             k = updates[update]
-            at = cursor[k]
+            at, last = cursor[k], starts[k + 1]
             l_jk, u_kj = lower[at] * pivots[k], upper[at] * pivots[k]
             pivot -= l_jk * upper[at]
-            cursor[k] = at + INDEX(1)
-            entry, last = cursor[k], starts[k + 1]
+            entry = cursor[k] = at + INDEX(1)
+            if update < applied:
+                entry = last
+            elif last - entry >= 8 and _begins_four_alike(layout, cursor, j, update):
+                _update_with_four(layout, factors, cursor, k, below, beside)
+                entry, applied = last, update + INDEX(4)
             while entry < last:
                 row = rows[entry]
                 below[row] += lower[entry] * u_kj
@@ -153,6 +158,41 @@ def _factor_head(
                 other += INDEX(1)
             entry += INDEX(1)
     return True
+
+
+@kernel
+def _begins_four_alike(layout: Layout, cursor: Indices, j: int, update: int) -> bool:
+    """Whether the next four updates of column j come from a chain with one pattern below row j."""
+    starts, k = layout.starts, np.int64(layout.updates[update])
+    alike = update + 3 < layout.update_starts[j + 1]
+    for i in range(1, 4 if alike else 0):
+        alike = alike and layout.updates[update + i] == k + i == layout.rows[starts[k + i - 1]]
+        alike = alike and starts[k + i + 1] - cursor[k + i] - 1 == starts[k + 1] - cursor[k]
+    return alike
+
+
+@kernel
+def _update_with_four(
+    layout: Layout, factors: _Entries, cursor: Indices, k: int, below: Vector, beside: Vector
+) -> None:
+    """Columns k to k + 3 at once, with a quarter of the scattering. Column k's cursor has moved."""
+    a, b, c, d, pivots = (
+        cursor[k] - INDEX(1),
+        cursor[k + 1],
+        cursor[k + 2],
+        cursor[k + 3],
+        factors.pivots,
+    )
+    rows = layout.rows[a : layout.starts[k + 1]]
+    for own, other, target in (
+        (factors.lower, factors.upper, below),
+        (factors.upper, factors.lower, beside),
+    ):
+        first, second, third, fourth = own[a:], own[b:], own[c:], own[d:]
+        p, q = other[a] * pivots[k], other[b] * pivots[k + 1]
+        r, s = other[c] * pivots[k + 2], other[d] * pivots[k + 3]
+        for i in range(1, len(rows)):
+            target[rows[i]] += p * first[i] + q * second[i] + r * third[i] + s * fourth[i]
 
 
 @kernel

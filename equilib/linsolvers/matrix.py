@@ -100,9 +100,9 @@ def _assemble(blocks: tuple[tuple[Csr, int, int, bool], ...], out: Csr) -> None:
         for i in range(len(block.starts) - 1):
             for entry in range(block.starts[i], block.starts[i + 1]):
                 j, value = np.int64(block.columns[entry]), block.values[entry]
-                row, column, value = (j, i, -value) if flipped else (i, j, value)
-                columns[slots[row]], values[slots[row]] = left + column, value
-                slots[row] += 1
+                down, across, value = (j, i, -value) if flipped else (i, j, value)
+                columns[slots[down]], values[slots[down]] = left + across, value
+                slots[down] += 1
 
 
 @kernel

@@ -50,7 +50,7 @@ def _find_border(matrix: KKTMatrix, graph: Csr) -> Mask:
 
 
 def _minimum_degree(graph: Csr, nodes: Indices) -> Indices:
-    """AMD's order of a subgraph. qdldl shows it only after factoring some matrix of that pattern."""
+    """AMD's order of a subgraph. qdldl shows it only after factoring a matrix of that pattern."""
     import qdldl
 
     starts, rows, values = _dominant_triangle(graph, nodes)

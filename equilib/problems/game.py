@@ -17,7 +17,7 @@ from equilib.problems.vi import AffineVI
 
 
 class QuadraticGame(AffineVI):
-    """A game in which player i minimises x_i'W_ii x_i/2 + f_i'x_i + sum over j != i of x_i'W_ij x_j.
+    """A game in which player i minimises x_i'(W_ii x_i/2 + f_i + sum over j != i of W_ij x_j).
 
     Its solutions, as a VI, are the variational generalized Nash equilibria. Make one with
     `from_pseudogradient`, or player by player with `GameBuilder`.

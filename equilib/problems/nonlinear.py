@@ -1,6 +1,7 @@
 """VIs and games whose operator is a function that the user gives."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -153,7 +154,8 @@ class NonlinearGame(NonlinearVI):
         return np.concatenate([as_flat("a cost", value, 1) for value in values])
 
 
-class _Stacked(NamedTuple):
+@dataclass(frozen=True)
+class _Stacked:
     """The pseudo-gradient. It is no closure, so that it pickles if the gradients do."""
 
     gradients: tuple[Function, ...]

@@ -90,7 +90,7 @@ class Trial:
                 "reached" if watch.reached else "inaccurate" if first.solved else first.status.value
             )
             run = partial(run, tol=_PRECISE, max_iter=None if first.solved else first.iterations)
-        row = replace(self.blank_row(status), distance=watch and watch.least)
+        row = replace(self.blank_row(status), distance=watch.least if watch else None)
         timed = [run() for _ in range(rule.repeats)] if row.succeeded else [first]
         seconds = tuple(solution.seconds for solution in timed)
         return replace(
@@ -142,14 +142,14 @@ def _trace(solution: Solution) -> tuple[tuple[float, float, float], ...]:
 
 def fingerprint(problem: VI) -> str:
     """A digest of a problem's data. A nonlinear operator is known by its value at one point."""
-    arrays = [problem.A, problem.b, problem.G, problem.h, problem.lb, problem.ub]
+    arrays: list[Any] = [problem.A, problem.b, problem.G, problem.h, problem.lb, problem.ub]
     if isinstance(problem, AffineVI):
         arrays += [*factors(problem.W), problem.f]
     else:
         with np.errstate(all="ignore"):
             arrays.append(problem.operator(problem.initial_point()))
     digest = hashlib.sha256()
-    for array in [*arrays, *([problem.players.sizes] if problem.players else [])]:
+    for array in arrays + ([problem.players.sizes] if problem.players else []):
         for part in (array.indptr, array.indices, array.data) if sp.issparse(array) else (array,):
             digest.update(repr(part.shape).encode() + part.tobytes())
     return digest.hexdigest()

@@ -1,6 +1,7 @@
 """The conformance suite. Each check raises AssertionError, and says what failed."""
 
 import pickle
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ _TOL = 1e-7
 
 
 def kkt_error(problem: VI, solution: Solution) -> float:
-    """The worst violation of the optimality conditions, recomputed plainly, for data of order one."""
+    """The worst violation of the optimality conditions, recomputed, for data of order one."""
     x, nu, lam, nu_lb, nu_ub = solution.x, solution.nu, solution.lam, solution.nu_lb, solution.nu_ub
     value = problem.operator(x)
     imbalance = value - problem.A.T @ nu - problem.G.T @ lam - nu_lb + nu_ub
@@ -103,8 +104,8 @@ def _require_picklable(method: Algorithm | LinearSolver) -> None:
         assert pickle.loads(pickle.dumps(method)) == method, f"{method.name} does not pickle."
 
 
-def _for_all(strategy: Any, check: Any, examples: int) -> None:
-    settings(
+def _for_all(strategy: Any, check: Callable[[Planted], None], examples: int) -> None:
+    repeatable = settings(
         max_examples=examples,
         deadline=None,
         derandomize=True,
@@ -112,4 +113,6 @@ def _for_all(strategy: Any, check: Any, examples: int) -> None:
         phases=[Phase.generate],
         report_multiple_bugs=False,
         suppress_health_check=list(HealthCheck),
-    )(given(strategy)(lambda planted: check(planted)))()
+    )
+    test: Callable[[], None] = repeatable(given(strategy)(check))
+    test()

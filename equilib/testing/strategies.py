@@ -80,7 +80,7 @@ _CURVES: dict[str, tuple[Any, Any]] = {
 }
 
 
-def _constraints(draw: st.DrawFn, rng: Any, x: Vector) -> tuple[dict[str, Vector], Vector]:
+def _constraints(draw: st.DrawFn, rng: Any, x: Vector) -> tuple[dict[str, Any], Vector]:
     """Constraints that x meets, and the value of F that their multipliers balance."""
     n, degenerate = len(x), draw(st.booleans())
     A = rng.standard_normal((draw(st.integers(0, n + 1)), n))

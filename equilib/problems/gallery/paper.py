@@ -87,7 +87,7 @@ def market(
     demand: Range = (90, 100),
     capacity: Range | None = None,
 ) -> QuadraticGame:
-    """Firms produce and sell in several regions. Not monotone beyond about 100 firms.
+    """Firms produce and sell in several regions. Not monotone beyond about 300 firms.
 
     A firm's variables are its production in each region, then its sales.
 

@@ -96,7 +96,7 @@ class Network:
         return self._shortest(self._from, self._to, self.open_to(origin), costs, [origin])
 
     def usable_links(self, origin: int, destinations: Sequence[int]) -> Indices:
-        """The links on some route from `origin` to a destination, all of which must be reachable."""
+        """The links on some route from `origin` to a destination. Each must be reachable."""
         ones = np.ones(len(self))
         reached = np.isfinite(self.distances(origin, ones))
         for destination in np.asarray(destinations)[~reached[self.positions(destinations)]]:

@@ -84,7 +84,7 @@ class Wardrop(VI):
         return np.where(shares > 0, np.minimum(shares, self._origin_total), self._origin_total)
 
     def _totals(self, x: Vector) -> Vector:
-        return np.bincount(self._link, x, len(self.network))
+        return x @ self._to_links
 
     def link_flows(self, x: Any) -> Vector:
         """The total flow on each link, in the network's order, less any that circles for free."""
@@ -109,7 +109,7 @@ class Wardrop(VI):
         return tolls
 
     def relative_gap(self, x: Any, nu: Any = None) -> float:
-        """The share of the total cost that shortest paths would save. Give `nu` if there are limits."""
+        """The share of the total cost that shortest paths would save. With limits, give `nu`."""
         flows, network = self._totals(as_vector("x", x, self.n)), self.network
         costs = self.link_costs(flows) + (0.0 if nu is None else self.tolls(nu))
         least = sum(
