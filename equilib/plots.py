@@ -65,6 +65,7 @@ def convergence(
             iterations, seconds, values = np.array(trace).T
             along = np.maximum(iterations, 1) if by == "iteration" else 1e3 * seconds
             ax.loglog(along, np.maximum(values, _FLOOR), label=label, **_style(k, len(along) < 40))
+    _plain_ticks(ax.xaxis)
     return _finish(
         ax, "iteration" if by == "iteration" else "time (ms)", "relative residual", problem
     )
@@ -82,14 +83,17 @@ def scaling(
         for row in comparison:
             place = row.n if x == "n" else row.parameters.get(x)
             if row.method == method and row.succeeded and place is not None:
-                samples.setdefault(place, []).append(getattr(row, y))
+                samples.setdefault(place, []).append(
+                    getattr(row, y) * (1e3 if y == "seconds" else 1)
+                )
         places = sorted(samples)
         ax.plot(places, [np.median(samples[p]) for p in places], label=method, **_style(k, True))
         everywhere += places
     if everywhere:
         ax.set_yscale("log")
         ax.set_xscale("log" if 0 < 50 * min(everywhere) < max(everywhere) else "linear")
-    return _finish(ax, "variables" if x == "n" else x, y, None)
+        _plain_ticks(ax.xaxis, ax.yaxis)
+    return _finish(ax, "variables" if x == "n" else x, "time (ms)" if y == "seconds" else y, None)
 
 
 def performance_profile(
@@ -111,7 +115,7 @@ def performance_profile(
     ax.set_xscale("log", base=2)
     ax.xaxis.set_major_formatter("{x:g}")
     ax.set(xlim=(1, end), ylim=(-0.03, 1.03))
-    return _finish(ax, f"within this factor of the least {cost}", "share of problems", None)
+    return _finish(ax, f"factor over the best method's {cost}", "share of problems", None)
 
 
 def solution(problem: VI, result: Solution, ax: "Axes | None" = None) -> "Axes":
@@ -179,6 +183,18 @@ def _axes(ax: "Axes | None") -> "Axes":
     except ImportError:
         raise ImportError("Plots need matplotlib: pip install matplotlib") from None
     return pyplot.subplots(layout="constrained")[1]
+
+
+def _plain_ticks(*axes: Any) -> None:
+    """A short log axis reads best as 1, 2, 5, 10."""
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    for axis in axes:
+        low, high = axis.get_data_interval()
+        if axis.get_scale() == "log" and 0 < high < 500 * low:
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 4 * low else range(1, 10)))
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter(NullFormatter())
 
 
 def _style(k: int, marked: bool) -> dict[str, Any]:

@@ -60,12 +60,11 @@ def test_no_algorithm_can_claim_a_verdict():
             equilib.solve(problems.harker(), Idle(claim=claim))
 
 
-def test_a_fallback_of_algorithm_shows():
-    # Lemke's paths all end on rays here, though x = (1, 1) solves it.
-    solution = equilib.solve(equilib.AffineVI([[-1, 2], [2, -1]], [-1, -1], lb=0))
-    assert solution.solved
-    assert any("fell back" in note for note in solution.notes) == (solution.algorithm != "lemke")
-    assert solution.x == pytest.approx([1, 1])
+def test_a_fallback_of_algorithm_shows(monkeypatch):
+    monkeypatch.setattr(equilib.algorithms, "Lemke", Idle)
+    solution = equilib.solve(problems.harker())
+    assert (solution.status, solution.algorithm) == ("solved", "pd-ipm")
+    assert any("ended with numerical_error; auto fell back on pd-ipm" in n for n in solution.notes)
 
 
 @pytest.mark.parametrize("algorithm", AFFINE)
@@ -184,6 +183,13 @@ def test_updates_reuse_the_analysis_until_the_pattern_changes():
     assert kkt_error(solver.problem, solver.solve()) <= 1e-8
     assert len(ANALYSES) == 2
     assert (game.f == original).all()
+
+
+def test_an_update_to_other_units_gets_a_fresh_scaling():
+    solver = Solver(equilib.AffineVI(np.zeros((2, 2)), [1, 2], G=[1, 1], h=-1, lb=0))
+    assert solver.solve().x == pytest.approx([1, 0])
+    solver.update(f=[2e-12, 1e-12])
+    assert solver.solve().x == pytest.approx([0, 1])
 
 
 def test_a_bad_update_changes_nothing():

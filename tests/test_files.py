@@ -163,7 +163,7 @@ def changed(**changes):
         ('{"W": 1, "f": 1, "f": 2}', "'f' comes twice"),
         ('{"W": 1,\n"f"', "line 2"),
         ("[1]", "one object"),
-        ("", "not valid JSON"),
+        ("", "is empty"),
         ("[" * 100_000, "nested too deeply"),
         ('{"W": 1, "f": ' + "9" * 5000 + "}", "too many digits"),
     ],

@@ -126,6 +126,14 @@ def test_monotonicity_of_large_games_matches_dense_eigenvalues(game):
     assert game.monotonicity == pytest.approx(np.linalg.eigvalsh((W + W.T) / 2)[0], abs=1e-6)
 
 
+@pytest.mark.parametrize("power", [1, 2])
+def test_monotonicity_of_a_long_chain_matches_its_closed_form(power):
+    n = 3000
+    chain = sp.diags([-1, 2.5, -1], [-1, 0, 1], shape=(n, n), format="csr")
+    problem = equilib.AffineVI(chain @ chain if power == 2 else chain, np.zeros(n))
+    assert problem.monotonicity == pytest.approx((2.5 - 2 * np.cos(np.pi / (n + 1))) ** power)
+
+
 def test_random_games_have_the_chosen_constant_and_skew():
     game = problems.random_game(4, sigma=0.3, skew=7)
     assert game.monotonicity == pytest.approx(0.3)

@@ -12,7 +12,6 @@ import scipy.sparse as sp
 from pydantic import Field
 
 from equilib._arrays import Mask, Vector
-from equilib._csr import Csr
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
 from equilib.algorithms.pd_ipm import PrimalDualIPM
 from equilib.algorithms.responses import Responses
@@ -48,7 +47,7 @@ class BestResponse(Algorithm):
     def iterate(self, task: Task) -> Iterator[Iterate]:
         vi, n, players = task.vi, task.vi.n, task.vi.problem.players
         assert players is not None
-        shared = players.sharing(Csr.of(vi.rows)) & (vi.lower[n:] < vi.upper[n:])
+        shared = players.sharing(vi.bare_rows) & (vi.lower[n:] < vi.upper[n:])
         textbook = self.shared == "constraints"
         priced, forgiven = shared & (not textbook), shared & textbook
         z = vi.project(np.zeros(vi.size)) if task.start is None else task.start

@@ -36,9 +36,10 @@ class ForwardBackward(Algorithm):
         z = vi.project(np.zeros(vi.size)) if task.start is None else task.start
         x, y = base_x, base_y = z[:n], sets.without_multipliers(z[n:])
         F, zeros = vi.gradient(x), np.zeros(vi.size - n)
-        lipschitz = _norm(lambda v: vi.matrix.times(np.r_[v, zeros])[:n], n)
+        lipschitz = _norm(lambda v: vi.matrix.times(np.concatenate([v, zeros]))[:n], n)
         step = first_step = 1 / max(lipschitz, 1 / _LONGEST)
-        coupling = _norm(lambda v: (sets.weights * sets.rows.times(v)) @ vi.rows, n)
+        columns = sets.rows.transposed()
+        coupling = _norm(lambda v: columns.times(sets.weights * sets.rows.times(v)), n)
         # Convergence needs dual step * |C|^2 < 1 / step - 1 / (2 c).
         dual_weights = sets.weights * (0.48 / (coupling or 1.0))
         offsets, least = vi.offset[n:], vi.lower[n:]
@@ -69,11 +70,11 @@ class ForwardBackward(Algorithm):
 
 def _norm(apply: Callable[[Vector], Vector], n: int) -> float:
     """The spectral radius of a linear map, by power iteration."""
-    v, norm = np.random.default_rng(0).standard_normal(n), 0.0
-    for _ in range(20):
-        v = apply(v / np.linalg.norm(v))
-        norm = float(np.linalg.norm(v))
-        if norm == 0:
+    v, norm = np.random.default_rng(0).standard_normal(n), 1.0
+    for count in range(30):
+        v, before = apply(v / np.sqrt(v @ v)), norm
+        norm = float(np.sqrt(v @ v))
+        if norm == 0 or (count >= 6 and abs(norm - before) <= 1e-3 * norm):
             break
     return norm
 

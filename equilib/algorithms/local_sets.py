@@ -18,11 +18,11 @@ class LocalSets:
     """
 
     def __init__(self, vi: BoxVI) -> None:
-        self._vi, self.rows, n = vi, Csr.of(vi.rows), vi.n
+        self._vi, self.rows, n = vi, vi.bare_rows, vi.n
         live, players = vi.lower[n:] < vi.upper[n:], vi.problem.players
         local = live & ~players.sharing(self.rows) if players else live
         self._chosen = _pick_disjoint(self.rows, local)
-        squares = (vi.rows**2).sum(axis=1)
+        squares = self.rows._replace(values=self.rows.values**2).times(np.ones(n))
         self.weights = np.where(live, 1 / np.where(squares > 0, squares, 1.0), 0.0)
         self.weights[self._chosen] = 0.0
         self._shifts = np.zeros(len(self._chosen))

@@ -14,7 +14,10 @@ from equilib.files.documents import Tree, sparse_tree
 
 
 def read(path: PathLike) -> Any:
-    return parse(read_text(path))
+    text = read_text(path)
+    if not text.strip():
+        raise InvalidProblem("the file is empty.")
+    return parse(text)
 
 
 def parse(text: str) -> Any:

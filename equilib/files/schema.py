@@ -235,8 +235,9 @@ def validate(model: type[Document], tree: dict[str, Any]) -> Document:
     if fault["type"] == "extra_forbidden":
         key = str(steps.pop())
         owner = next((_NESTED[str(s)] for s in reversed(fault["loc"][:-1]) if s in _NESTED), model)
+        keys = [field.alias or name for name, field in owner.model_fields.items()]
         within = f" in {_place(steps)}" if steps else ""
-        raise InvalidProblem(f"unknown key {key!r}{within}. {suggest(key, owner.model_fields)}")
+        raise InvalidProblem(f"unknown key {key!r}{within}. {suggest(key, keys)}")
     if fault["type"] == "missing":
         raise InvalidProblem(f"{_place(steps)} is missing.")
     raise InvalidProblem(f"{_place(steps)} is {fault['input']!r:.40}. {fault['msg']}.")

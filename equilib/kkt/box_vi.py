@@ -63,18 +63,30 @@ class BoxVI:
         self.user_factors: tuple[Csr, Csr, Csr]
         self.matrix: KKTMatrix
         self._scale: Vector
-        if earlier and self.is_affine and _same(problem, earlier.problem, "W"):
+        self._scaled_for: Vector
+        if earlier and self.is_affine and earlier._still_suits(problem, offset):
             self.user_factors, self.matrix = earlier.user_factors, earlier.matrix
-            self._scale = earlier._scale
+            self._scale, self._scaled_for = earlier._scale, earlier._scaled_for
         else:
             self.user_factors = self._factors(W)
             self.matrix = KKTMatrix.of(*self.user_factors, self.user_rows)
             self._scale = scaling.equilibrate(self.matrix, *clues)
             scaling.apply_scale(self.matrix, self._scale)
+            self._scaled_for = offset
         size = scaling.typical_size(self._scale, *clues)
         self.unit, self.cost_unit = self._scale * size, size * size
         self.offset = offset * self._scale / size
         self.lower, self.upper = low / self.unit, high / self.unit
+
+    def _still_suits(self, problem: VI, offset: Vector) -> bool:
+        """Units depend on f, b and h as well as on W, so they outlive only moderate changes."""
+        if not _same(problem, self.problem, "W"):
+            return False
+        for part in (slice(self.n), slice(self.n, None)):
+            old, new = (abs(v[part]) @ self._scale[part] for v in (self._scaled_for, offset))
+            if max(old, new) > 100 * min(old, new):
+                return False
+        return True
 
     def _jacobian(self, x: Vector) -> Matrix:
         """An infinite slope, as of a square root at its bound, is taken as none."""
@@ -125,7 +137,14 @@ class BoxVI:
     @cached_property
     def rows(self) -> Matrix:
         """C, as a csr_array."""
-        return self._rows_alone.tocsr()[self.n :, : self.n]
+        return self.bare_rows.to_scipy()
+
+    @cached_property
+    def bare_rows(self) -> Csr:
+        """C, for kernels."""
+        starts, columns, values, n = self.user_rows
+        scale = np.repeat(self._scale[n:], np.diff(starts)) * self._scale[columns]
+        return Csr(starts, columns, values * scale, n)
 
     @cached_property
     def user_aggregation(self) -> Csr:

@@ -1,14 +1,14 @@
-"""Symmetry and definiteness of a matrix, from products alone when it is large."""
+"""Symmetry and definiteness of a matrix, without going dense when it is large."""
 
 import numpy as np
 import scipy.linalg
-from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
+import scipy.sparse as sp
 
 from equilib._arrays import Matrix, Vector, dense
 from equilib.operators import factors
 
 _DENSE_UP_TO = 1500
-_RESTARTS = 100
+_RESTARTS = 60
 
 
 def is_symmetric(W: Matrix, tolerance: float = 1e-10) -> bool:
@@ -26,7 +26,16 @@ def least_symmetric_eigenvalue(W: Matrix) -> float:
     if n <= _DENSE_UP_TO or isinstance(W, np.ndarray):
         full = dense(W)
         return float(scipy.linalg.eigvalsh((full + full.T) / 2, subset_by_index=(0, 0))[0])
-    transposed, start = W.T, np.random.default_rng(0).standard_normal(n)
+    D, U, V = map(sp.csr_array, factors(W))
+    # Lanczos is slow on the clustered spectra of nearly diagonal matrices, which factor quickly.
+    found = _by_lanczos(W) if D.nnz > 3 * n else None
+    return _by_bisection((D + D.T) / 2, U, V) if found is None else found
+
+
+def _by_lanczos(W: Matrix) -> float | None:
+    from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
+
+    transposed, start = W.T, np.random.default_rng(0).standard_normal(W.shape[0])
 
     def symmetric(x: Vector) -> Vector:
         return (W @ x + transposed @ x) / 2
@@ -35,13 +44,37 @@ def least_symmetric_eigenvalue(W: Matrix) -> float:
     shift = 2 * float(np.linalg.norm(symmetric(start)) / np.linalg.norm(start))
     if shift == 0:
         return 0.0
-    shifted = LinearOperator((n, n), matvec=lambda x: symmetric(x) - shift * x, dtype=float)
-
-    def estimate(tolerance: float, restarts: int | None) -> float:
-        found = eigsh(shifted, 1, which="SA", v0=start, ncv=40, tol=tolerance, maxiter=restarts)
-        return float(found[0][0]) + shift
-
+    shifted = LinearOperator(W.shape, matvec=lambda x: symmetric(x) - shift * x, dtype=float)
     try:
-        return estimate(1e-8, _RESTARTS)
-    except ArpackNoConvergence:  # In a tight cluster the value converges long before the vector.
-        return estimate(1e-5, None)
+        found = eigsh(shifted, 1, which="SA", v0=start, ncv=40, tol=1e-8, maxiter=_RESTARTS)
+    except ArpackError:
+        return None
+    return float(found[0][0]) + shift
+
+
+def _by_bisection(D: Matrix, U: Matrix, V: Matrix) -> float:
+    """The largest shift that leaves the matrix definite, read from the signs of L D L' pivots.
+
+    The symmetric part of U V' is P P' - Q Q'. As borders, these add r pivots of each sign.
+    """
+    import qdldl
+
+    (n, r), lengths = U.shape, [np.sqrt((M**2).sum(axis=0)) + 1e-300 for M in (U, V)]
+    balance = np.sqrt(lengths[1]) / np.sqrt(lengths[0])
+    U, V = U * balance, V * (1 / balance)
+    top = sp.hstack([sp.triu(D, 1), (U + V) / 2, (U - V) / 2], format="csr")
+    top.resize((n + 2 * r,) * 2)
+    triangle = sp.csc_matrix(top + sp.eye_array(n + 2 * r))
+    triangle.sort_indices()
+    scale = float(abs(D).sum(axis=1).max() + lengths[0] @ lengths[1])
+    low, high, solver = -1.01 * scale, scale, None
+    while high - low > 1e-13 * scale > 0:
+        shift = low if solver is None else low + 0.49 * (high - low)  # Off round eigenvalues.
+        triangle.data[triangle.indptr[1:] - 1] = np.r_[D.diagonal() - shift, np.repeat([-1, 1], r)]
+        if solver is None:
+            solver = qdldl.Solver(triangle, upper=True)
+            continue
+        solver.update(triangle, upper=True)
+        definite = np.count_nonzero(solver.factors()[1] > 0) == n + r
+        low, high = (shift, high) if definite else (low, shift)
+    return (low + high) / 2

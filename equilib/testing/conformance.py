@@ -114,5 +114,4 @@ def _for_all(strategy: Any, check: Callable[[Planted], None], examples: int) -> 
         report_multiple_bugs=False,
         suppress_health_check=list(HealthCheck),
     )
-    test: Callable[[], None] = repeatable(given(strategy)(check))
-    test()
+    repeatable(given(strategy)(check))()
