@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.optimize import linprog
 
 import equilib
 from equilib import AffineVI, QuadraticGame, problems
@@ -93,6 +94,27 @@ def test_far_bounds_do_no_harm(algorithm, planted, power):
     solution = equilib.solve(boxed, algorithm)
     assert solution.solved
     assert solution.x == pytest.approx(planted.x, abs=1e-4)
+
+
+@pytest.mark.parametrize("algorithm", SECOND_ORDER)
+@pytest.mark.parametrize("curvature", [1e-9, 1e-12, 1e-16, 1e-24])
+@pytest.mark.parametrize("kind", ["packing", "covering", "boxed"])
+def test_a_faint_regulariser_does_not_set_the_units(algorithm, curvature, kind):
+    rng = np.random.default_rng(0)
+    sign, ub = (1 if kind == "covering" else -1), (0.1 if kind == "boxed" else None)
+    A, b, f = sign * rng.random((15, 30)), -sign * (1 + rng.random(15)), sign * rng.random(30)
+    solution = equilib.solve(AffineVI(curvature * np.eye(30), f, A=A, b=b, lb=0, ub=ub), algorithm)
+    assert solution.solved
+    assert solution.x == pytest.approx(linprog(f, -A, b, bounds=(0, ub)).x, abs=1e-5)
+
+
+def test_a_large_infeasible_game():
+    game = problems.ev_charging(1000, cap=0.2)
+    solution = equilib.solve(game)
+    c = solution.certificate
+    assert solution.status == "infeasible"
+    assert abs(game.A.T @ c.nu + c.nu_lb - c.nu_ub).max() <= 1e-9 * c.nu.max()
+    assert game.b @ c.nu + game.ub @ c.nu_ub == pytest.approx(-1)
 
 
 def test_rounding_residue_in_the_data_is_no_conflict():

@@ -187,8 +187,9 @@ def _center(z: Vector, value: Vector, pairs: Pairs, least: float) -> None:
             if weight[side, i]:
                 gap[side, i] = max(gap[side, i], 0.0) + shift
                 force[side, i] = max(force[side, i], 0.0) + shift * weight[side, i]
-                # A far bound must not dominate the average product.
+                # A far bound or a very slack row must not dominate the average product.
                 force[side, i] *= min(1.0, 100 * shift / gap[side, i])
+                gap[side, i] *= min(1.0, 1e4 * shift * weight[side, i] / force[side, i])
 
 
 @kernel

@@ -15,7 +15,6 @@ from equilib.driver import messages
 from equilib.driver.solution import Progress, Record, Solution
 from equilib.driver.stalls import StallWatch
 from equilib.errors import PluginError
-from equilib.kkt.box_vi import BoxVI
 from equilib.kkt.certificates import Certificate, find_certificate
 from equilib.kkt.residuals import Point, assess
 from equilib.options import Options
@@ -29,6 +28,7 @@ _FAILURES = (
     Status.NUMERICAL_ERROR,
     Status.MAX_ITER,
 )
+_FINAL = (Status.NON_VARIATIONAL, Status.DIVERGED)  # Other units would not change these.
 _MOST_RESCALINGS = 20
 _NEARLY = 1e-4
 _ROUNDING = 1e-13
@@ -78,11 +78,11 @@ class Run:
                 elif why:
                     notes.append(f"auto chose {algorithm.name}: {why}.")
                 self._algorithm: Algorithm = algorithm
-                for _ in range(_MOST_RESCALINGS):
+                for _ in range(2 if self._task.vi.is_affine else _MOST_RESCALINGS):
                     failure = self._attempt(algorithm)
                     if failure.status is not Status.NON_VARIATIONAL:
                         self._seek_certificate()
-                    if self._is_solved() or not self._rescale():
+                    if self._is_solved() or failure.status in _FINAL or not self._rescale():
                         break
                 if self._is_solved():
                     break
@@ -96,18 +96,13 @@ class Run:
         return self._solution(status, message)
 
     def _rescale(self) -> bool:
-        """Take a nonlinear problem's units afresh where the last run ended, if they differ much."""
-        task, old = self._task, self._task.vi
-        if old.is_affine or self._last is None:
+        """Take the units afresh from where the last run ended, if they turn out far off."""
+        task, last = self._task, self._last
+        if last is None or not (point := assess(task.vi, last.z)).size < _TOO_FAR:
             return False
-        point = assess(old, self._last.z)
-        if not point.size < _TOO_FAR:
+        vi = task.vi.in_units_of(last.z)
+        if vi is None:
             return False
-        vi = BoxVI(old.problem, point.x, old)
-        change = np.r_[vi.unit / old.unit, vi.cost_unit / old.cost_unit]
-        if not 2 < abs(np.log10(change)).max() < inf:
-            return False
-        vi.evaluations = old.evaluations
         task.vi, task.start = vi, vi.from_user(point.x, point.y)
         task.newton.switch_to(vi)
         return True
@@ -249,7 +244,8 @@ class Run:
         if self._searched or self._solution_exists():
             return
         self._searched = True
-        self._certificate = found = find_certificate(self._task.vi, self._deadline)
+        last_z = self._last.z if self._last else None
+        self._certificate = found = find_certificate(self._task.vi, last_z, self._deadline)
         if found is not None:
             status = Status.INFEASIBLE if found.direction is None else Status.NO_SOLUTION
             raise _Verdict(status, messages.explain(found, self._task.vi.problem))

@@ -1,5 +1,6 @@
 """The one form in which algorithms see a problem."""
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +13,8 @@ from equilib.kkt.presolve import Parallel, find_parallel, presolve
 from equilib.linsolvers.matrix import KKTMatrix
 from equilib.operators import LowRankUpdate, as_operator, factors
 from equilib.problems.vi import VI, AffineVI
+
+_LOPSIDED = 300.0  # Units that are off by more than this are worth changing.
 
 
 class BoxVI:
@@ -27,6 +30,7 @@ class BoxVI:
     lower, upper : the box. Where they are equal, z is fixed.
     matrix, offset : for an affine problem, T(z) = matrix.times(z) + offset
     unit, cost_unit : the user's z is unit * z, and the user's T is cost_unit / unit * T
+    least_reach : how small x may be taken to be, at most 1; the typical size of its limits
     """
 
     def __init__(self, problem: VI, around: Vector | None, earlier: "BoxVI | None" = None) -> None:
@@ -63,7 +67,7 @@ class BoxVI:
         self.user_factors: tuple[Csr, Csr, Csr]
         self.matrix: KKTMatrix
         self._scale: Vector
-        self._scaled_for: Vector
+        self._scaled_for: Vector | None
         if earlier and self.is_affine and earlier._still_suits(problem, offset):
             self.user_factors, self.matrix = earlier.user_factors, earlier.matrix
             self._scale, self._scaled_for = earlier._scale, earlier._scaled_for
@@ -73,14 +77,48 @@ class BoxVI:
             self._scale = scaling.equilibrate(self.matrix, *clues)
             scaling.apply_scale(self.matrix, self._scale)
             self._scaled_for = offset
-        size = scaling.typical_size(self._scale, *clues)
+        size, limits = scaling.typical_sizes(self.n, self._scale, *clues)
         self.unit, self.cost_unit = self._scale * size, size * size
         self.offset = offset * self._scale / size
         self.lower, self.upper = low / self.unit, high / self.unit
+        self.least_reach = min(1.0, limits / size)
+        # Where f outweighs W at every variable, the problem is nearly linear, and f sets the unit.
+        if abs(self.offset[: self.n]).max() > _LOPSIDED:
+            D, U, _ = self.user_factors
+            costly = (np.diff(D.starts) > 0) | (np.diff(U.starts) > 0) | (f != 0)
+            if (force := abs(self.offset[: self.n][costly]).min()) > _LOPSIDED:
+                self._change_units(1.0, float(force))
+
+    def in_units_of(self, z: Vector) -> "BoxVI | None":
+        """The same problem in units that suit the point z, if those differ much from these."""
+        n = self.n
+        if self.is_affine:
+            reach = max(float(abs(self.project(z)[:n]).max()), self.least_reach)
+            force = max(float(abs(self.offset[:n]).max()), reach)
+            twin = copy.copy(self)
+            twin._change_units(reach, force)
+        else:
+            twin = BoxVI(self.problem, self.to_user(z[:n]), self)
+            twin.evaluations = self.evaluations
+        change = np.r_[twin.unit / self.unit, twin.cost_unit / self.cost_unit]
+        return twin if np.log(_LOPSIDED) < abs(np.log(change)).max() < np.inf else None
+
+    def _change_units(self, reach: float, force: float) -> None:
+        """Measure x in units `reach` times larger, and F and y in units `force` times larger."""
+        growth = np.where(np.arange(self.size) < self.n, reach, force)
+        self.unit, self.cost_unit = self.unit * growth, self.cost_unit * reach * force
+        self.lower, self.upper = self.presolved.lower / self.unit, self.presolved.upper / self.unit
+        self.offset = self.offset * growth / (reach * force)
+        self.least_reach = min(1.0, self.least_reach / reach)
+        self._scale = self._scale * growth / np.sqrt(reach * force)
+        # The rows' entries stay as they were, so only W's copies are out of date.
+        self.matrix = self._scaled(*self.user_factors, self.user_rows)
+        vars(self).pop("_without_rows", None)
+        self._scaled_for = None
 
     def _still_suits(self, problem: VI, offset: Vector) -> bool:
         """Units depend on f, b and h as well as on W, so they outlive only moderate changes."""
-        if not _same(problem, self.problem, "W"):
+        if self._scaled_for is None or not _same(problem, self.problem, "W"):
             return False
         for part in (slice(self.n), slice(self.n, None)):
             old, new = (abs(v[part]) @ self._scale[part] for v in (self._scaled_for, offset))

@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from equilib._arrays import Matrix, Vector
+from equilib._arrays import Mask, Matrix, Vector
 from equilib._threads import interruptibly
 from equilib.kkt.box_vi import BoxVI
 
 _BACKWARD = 1e-10  # A proof must hold exactly for data within this relative distance of the user's.
 _MOST_SECONDS = 120.0  # For one linear program.
+_LARGE = 5000  # Below this, the full search is quick, and names the fewest constraints.
 _MARGIN = 1e-9  # Its strict inequality must hold by this much, relative to its terms.
 
 
@@ -41,9 +42,15 @@ class Certificate:
     x: Vector | None = None
 
 
-def find_certificate(vi: BoxVI, deadline: float) -> Certificate | None:
-    """A checked proof of infeasibility or of unsolvability, if linear programming finds one."""
+def find_certificate(vi: BoxVI, runaway: Vector | None, deadline: float) -> Certificate | None:
+    """A checked proof of infeasibility or of unsolvability, if one can be found.
+
+    `runaway` is a method's last point. Where rows conflict, their multipliers have run away, which
+    on a large problem saves most of the search.
+    """
     search = _Search(vi, deadline)
+    if runaway is not None and vi.size > _LARGE and (found := search.follow(runaway)):
+        return found
     feasible = search.feasible_point()
     if feasible is None:
         return search.proof(None)
@@ -63,6 +70,15 @@ class _Search:
         self.equality = np.arange(vi.size - n) >= len(problem.b)
         self.c = vi.offset[n:]
         self.lb, self.ub = problem.lb / vi.unit[:n], problem.ub / vi.unit[:n]
+
+    def follow(self, runaway: Vector) -> Certificate | None:
+        y = self.vi.project(runaway)[self.vi.n :]
+        y = np.where(self.equality, y, np.maximum(y, 0))
+        suspects = abs(y) > 1e-4 * abs(y).max(initial=0)
+        found = self._checked(y * suspects, None, None) if suspects.any() else None
+        if found is None and 0 < suspects.sum() <= len(y) / 2:
+            return self.proof(None, suspects)
+        return found
 
     def feasible_point(self) -> Vector | None:
         inequality = self.present & ~self.equality
@@ -84,7 +100,7 @@ class _Search:
         violation = np.where(self.equality, abs(values), -values)
         return bool((violation <= allowed)[self.present].all())
 
-    def proof(self, feasible: Vector | None) -> Certificate | None:
+    def proof(self, feasible: Vector | None, allowed: Mask | bool = True) -> Certificate | None:
         """Minimise f'd + v subject to W'd + g = 0. Without a feasible point, d is held at 0."""
         vi, n, m = self.vi, self.vi.n, len(self.c)
         ray = feasible is not None
@@ -93,7 +109,9 @@ class _Search:
         identity = sp.eye_array(n)
         balance = sp.hstack([self.C.T, -self.C.T, identity, -identity])
         cost = np.r_[self.c, -self.c, np.where(has_lb, -self.lb, 0), np.where(has_ub, self.ub, 0)]
-        high = np.where(np.r_[self.present, self.equality, has_lb, has_ub], np.inf, 0)
+        high = np.where(
+            np.r_[self.present & allowed, self.equality & allowed, has_lb, has_ub], np.inf, 0
+        )
         low = np.zeros(len(high))
         if not ray:
             # With this one normalising row, a vertex is a conflict that has nothing to spare.

@@ -57,11 +57,12 @@ def assess(vi: BoxVI, z: Vector) -> Point:
     if vi.presolved.has_sources:
         force = Wx + f - pull
         low, high = vi.presolved.lower[:n], vi.presolved.upper[:n]
-        distance = np.where(force > 0, x - low, high - x)
-        force[distance > _NEAR * np.minimum(high - low, vi.unit[:n] + abs(x))] = 0.0
+        distance, unit = np.where(force > 0, x - low, high - x), vi.unit[:n]
+        shrink = min(1.0, max(abs(x / unit).max(), vi.least_reach))
+        force[distance > _NEAR * np.minimum(high - low, shrink * unit + abs(x))] = 0.0
         restore_multipliers(vi.presolved, inequalities, force, y)
         slack, size, pull = _row_products(vi, x, y)
-    units = vi.unit, vi.cost_unit, 1 / _MOST_TIGHTENING if vi.is_affine else 0.0
+    units = vi.unit, vi.cost_unit, vi.least_reach, 1 / _MOST_TIGHTENING if vi.is_affine else 0.0
     *residuals, largest = _measure(
         user, Wx, f, pull, problem.lb, problem.ub, slack, size, inequalities, *units
     )
@@ -131,29 +132,29 @@ def _measure(
     inequalities: int,
     unit: Vector,
     cost_unit: float,
+    least_reach: float,
     share: float,
 ) -> tuple[float, float, float, float]:
     """The three residuals, and the point's size. `pull` is overwritten with the bounds' force."""
     n = len(f)
-    largest = quadratic = linear = checksum = 0.0
+    largest = quadratic = linear = checksum = reach = 0.0
     for j in range(n):
         largest = max(largest, max(abs(Wx[j]), abs(f[j])))
         quadratic, linear = quadratic + z[j] * Wx[j], linear + z[j] * f[j]
         checksum += pull[j]
-    stationarity = feasibility = worst_pair = gap = reach = 0.0
+        if abs(z[j]) > reach * unit[j]:  # Dividing only on a new record keeps these loops quick.
+            reach = abs(z[j]) / unit[j]
+    # If the rows hold x far below its unit, as in a regularised LP, the unit shrinks to fit.
+    shrink = min(1.0, max(reach, least_reach))
+    stationarity = feasibility = worst_pair = gap = 0.0
     for j in range(n):
-        force, per_unit = Wx[j] + f[j] - pull[j], 1.0 / unit[j]
-        natural = cost_unit * per_unit + abs(Wx[j]) + abs(f[j])
+        force = Wx[j] + f[j] - pull[j]
+        natural = cost_unit / unit[j] + abs(Wx[j]) + abs(f[j])
         distance = z[j] - lb[j] if force > 0 else ub[j] - z[j]
-        extent = min(ub[j] - lb[j], unit[j] + abs(z[j]))
+        extent = min(ub[j] - lb[j], shrink * unit[j] + abs(z[j]))
         near = distance <= _NEAR * extent
         product = distance * abs(force) if near else 0.0
-        pull[j], gap, reach = (
-            force if near else 0.0,
-            gap + product,
-            max(reach, abs(z[j]) * per_unit),
-        )
-        # Dividing only on a new record keeps this loop quick.
+        pull[j], gap = force if near else 0.0, gap + product
         if product > worst_pair * extent * (natural + abs(force)):
             worst_pair = product / (extent * (natural + abs(force)))
         allowed = _size(1 + largest, natural, share)
@@ -162,7 +163,7 @@ def _measure(
     for i in range(len(slack)):
         if slack[i] == np.inf and z[n + i] == 0:
             continue
-        natural, price = cost_unit / unit[n + i] + size[i], z[n + i]
+        natural, price = shrink * cost_unit / unit[n + i] + size[i], z[n + i]
         violation = -slack[i] if i < inequalities else abs(slack[i])
         feasibility = max(feasibility, violation / _size(1 + size[i], natural, share))
         checksum, reach = checksum + slack[i] + price, max(reach, abs(price) / unit[n + i])
@@ -172,5 +173,5 @@ def _measure(
     if not abs(checksum + quadratic + linear + gap) < np.inf:
         return np.inf, np.inf, np.inf, np.inf
     costs = abs(quadratic) + abs(linear)
-    gap /= _size(1 + costs, cost_unit + costs, share)
+    gap /= _size(1 + costs, shrink * cost_unit + costs, share)
     return stationarity, feasibility, max(worst_pair, gap), reach

@@ -34,14 +34,17 @@ def equilibrate(matrix: KKTMatrix, offset: Vector, lower: Vector, upper: Vector)
     return scale
 
 
-def typical_size(scale: Vector, offset: Vector, lower: Vector, upper: Vector) -> float:
-    """How far the solution probably lies from 0: the upper quartile of what pushes it away."""
-    pushes = _pushes(scale, offset, lower, upper)
-    if len(pushes) == 0:
-        return 1.0
-    middle = 3 * (len(pushes) - 1) // 4
-    pushes.partition(middle)
-    return float(pushes[middle])
+def typical_sizes(
+    n: int, scale: Vector, offset: Vector, lower: Vector, upper: Vector
+) -> tuple[float, float]:
+    """How far the solution may lie from 0, and how far the limits on x typically lie; scaled.
+
+    The first is the upper quartile of what pushes z away from 0. The rows may yet hold it back.
+    """
+    pushes = np.empty(len(scale))
+    count, limits = _pushes_and_limits(n, scale, offset, lower, upper, pushes)
+    quartile = 3 * (count - 1) // 4
+    return float(np.partition(pushes[:count], quartile)[quartile]) if count else 1.0, limits
 
 
 def apply_scale(matrix: KKTMatrix, scale: Vector) -> None:
@@ -209,15 +212,24 @@ def _ruiz(matrix: Csr, own: Vector, scale: Vector) -> None:
             break
 
 
-@allocating_kernel
-def _pushes(scale: Vector, offset: Vector, lower: Vector, upper: Vector) -> Vector:
-    pushes, count = np.empty(len(scale)), 0
+@kernel
+def _pushes_and_limits(
+    n: int, scale: Vector, offset: Vector, lower: Vector, upper: Vector, pushes: Vector
+) -> tuple[int, float]:
+    count = bounds = rows = 0
+    of_bounds = of_rows = 0.0
     for i in range(len(scale)):
-        moved = min(max(-offset[i] * scale[i], lower[i] / scale[i]), upper[i] / scale[i])
-        if moved != 0:
-            pushes[count] = abs(moved)
-            count += 1
-    return pushes[:count]
+        low, high, push = lower[i] / scale[i], upper[i] / scale[i], -offset[i] * scale[i]
+        pushes[count] = abs(min(max(push, low), high))
+        count += pushes[count] != 0
+        if i >= n and push != 0:
+            rows, of_rows = rows + 1, of_rows + _rough_log2(push)
+        for bound in (low, high):
+            if 0 < abs(bound) < np.inf:
+                bounds, of_bounds = bounds + 1, of_bounds + _rough_log2(bound)
+    return count, 2.0 ** min(
+        of_rows / rows if rows else 999.0, of_bounds / bounds if bounds else 999.0
+    )
 
 
 @allocating_kernel
