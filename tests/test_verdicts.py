@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 import equilib
 from equilib import AffineVI, QuadraticGame, problems
 from equilib.testing import monotone_games
-from tests.helpers import AFFINE, distance, full
+from tests.helpers import AFFINE, daqp_answer, distance, full
 
 SEEDS = st.integers(0, 10**6)
 SECOND_ORDER = ["auto", "pd-ipm", "log-ipm"]
@@ -106,6 +106,15 @@ def test_a_faint_regulariser_does_not_set_the_units(algorithm, curvature, kind):
     solution = equilib.solve(AffineVI(curvature * np.eye(30), f, A=A, b=b, lb=0, ub=ub), algorithm)
     assert solution.solved
     assert solution.x == pytest.approx(linprog(f, -A, b, bounds=(0, ub)).x, abs=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_an_answer_far_from_the_origin_keeps_its_digits(seed):
+    near, shift = problems.dense(40, seed=seed, sigma=0.1), np.full(40, 1e5)
+    moved = {"f": near.f - near.W @ shift, "b": near.b - near.A @ shift}
+    far = near.replace(lb=near.lb + shift, ub=None, **moved)
+    expected = daqp_answer(near.replace(ub=None))
+    assert equilib.solve(far, "pd-ipm").x - shift == pytest.approx(expected, abs=1e-3)
 
 
 def test_a_large_infeasible_game():

@@ -78,6 +78,9 @@ class Algorithm(Options):
     def iterate(self, task: Task) -> Iterator[Iterate]:
         """Set up, then yield iterates. To give up, return, or raise `Stop` with the reason."""
 
-    def finish(self, task: Task, z: Vector) -> Iterator[Iterate]:
-        """Yield refinements of the last point z. The driver keeps one only if it is better."""
+    def finish(self, task: Task, z: Vector, rest: Iterator[Iterate]) -> Iterator[Iterate]:
+        """Yield refinements of the last point z. The driver keeps one only if it is better.
+
+        `rest` is what `iterate` has not yet yielded.
+        """
         return iter(())

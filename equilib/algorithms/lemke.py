@@ -38,7 +38,7 @@ class Lemke(Algorithm):
                 return
         raise Stop(Status.NUMERICAL_ERROR, "Every path of lemke ended on a ray.")
 
-    def finish(self, task: Task, z: Vector) -> Iterator[Iterate]:
+    def finish(self, task: Task, z: Vector, rest: Iterator[Iterate]) -> Iterator[Iterate]:
         """Rounding builds up over the pivots: solve the last basis afresh."""
         return polish(task, z, 1)
 

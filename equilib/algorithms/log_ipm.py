@@ -16,7 +16,7 @@ from pydantic import Field
 from equilib._arrays import Vector
 from equilib.algorithms.barrier import Barrier
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
-from equilib.algorithms.polish import polish
+from equilib.algorithms.polish import polish, polish_or_go_on
 
 _MOST_SHRINKING = 1e3  # Of r in one step; without a limit, r would reach 0 where nothing binds.
 _MOST_GROWTH = 10.0
@@ -52,8 +52,8 @@ class LogDomainIPM(Algorithm):
             yield from polish(task, task.start, 10)
         yield from self._long_steps(task)
 
-    def finish(self, task: Task, z: Vector) -> Iterator[Iterate]:
-        return polish(task, z, 3 if self.polish else 0)
+    def finish(self, task: Task, z: Vector, rest: Iterator[Iterate]) -> Iterator[Iterate]:
+        return polish_or_go_on(task, z, rest) if self.polish else iter(())
 
     def _long_steps(self, task: Task) -> Iterator[Iterate]:
         point = _Centred(Barrier.cold(task, least=1.0))

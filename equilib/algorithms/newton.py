@@ -14,7 +14,7 @@ from pydantic import Field
 from equilib._arrays import Vector
 from equilib.algorithms.barrier import Barrier
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
-from equilib.algorithms.polish import polish
+from equilib.algorithms.polish import polish, polish_or_go_on
 from equilib.status import Status, Stop
 
 _SHORT = 0.05  # Steps this short, several times running, are a stall.
@@ -51,8 +51,8 @@ class Newton(Algorithm):
             lengths.clear()
         raise Stop(Status.NUMERICAL_ERROR, "The line search of newton keeps stalling.")
 
-    def finish(self, task: Task, z: Vector) -> Iterator[Iterate]:
-        return polish(task, z, 4 if self.polish else 0)
+    def finish(self, task: Task, z: Vector, rest: Iterator[Iterate]) -> Iterator[Iterate]:
+        return polish_or_go_on(task, z, rest) if self.polish else iter(())
 
 
 class _Search:

@@ -12,7 +12,7 @@ from pydantic import Field
 from equilib._arrays import Vector
 from equilib.algorithms.barrier import Barrier
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
-from equilib.algorithms.polish import polish
+from equilib.algorithms.polish import polish, polish_or_go_on
 
 # The method crawls if the solution lies far beyond its start, so it then starts again further out.
 _DEPTHS = (0.3, 1e2, 1e4)
@@ -59,5 +59,5 @@ class PrimalDualIPM(Algorithm):
                 yield from polish(task, point.z, 6, mu * vi.cost_unit)
                 guess_below, guesses = 1e-3 * mu, guesses - 1
 
-    def finish(self, task: Task, z: Vector) -> Iterator[Iterate]:
-        return polish(task, z, 3 if self.polish else 0)
+    def finish(self, task: Task, z: Vector, rest: Iterator[Iterate]) -> Iterator[Iterate]:
+        return polish_or_go_on(task, z, rest) if self.polish else iter(())

@@ -5,6 +5,8 @@ converges in a few steps from a good guess, and may wander from a bad one.
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
 
 import numpy as np
 
@@ -46,6 +48,28 @@ def polish(task: Task, z: Vector, max_steps: int, mu: float = np.nan) -> Iterato
         if settled or changes > 0.8 * fewest + 2 or not error < np.inf:
             return
         fewest = min(fewest, changes)
+
+
+def polish_or_go_on(task: Task, z: Vector, rest: Iterator[Iterate]) -> Iterator[Iterate]:
+    """Polish an interior point. If that fails while some bound is still undecided, step on first.
+
+    Within the tolerance, an undecided bound can leave x off by the root of the tolerance.
+    """
+    vi = task.vi
+    for _ in range(3):
+        for iterate in polish(task, z, 4):
+            yield iterate
+            if iterate.polished:
+                return
+        if abs(z - vi.project(z - vi.operator(z))).max() <= 10 * task.tol:
+            return
+        further = None
+        with suppress(Stop):
+            for further in islice(rest, 3):
+                yield further
+        if further is None or further.polished:
+            return
+        z = further.z
 
 
 @kernel

@@ -66,8 +66,11 @@ def _fitting(problem: VI, having: Need | None) -> list[str]:
     return names
 
 
-def automatic(problem: VI, warm: bool, linsolver_named: bool) -> list[tuple[type[Algorithm], str]]:
-    """The algorithms to try, in order, each with the reason for it."""
+def automatic(problem: VI, may_pivot: bool) -> list[tuple[type[Algorithm], str]]:
+    """The algorithms to try, in order, each with the reason for it.
+
+    Pivoting has no use for a start or a linear solver, and shows no progress before its end.
+    """
     if not isinstance(problem, AffineVI):
         return [(algorithms.Newton, "the operator is nonlinear")]
     size = problem.n + len(problem.b) + len(problem.h)
@@ -75,7 +78,7 @@ def automatic(problem: VI, warm: bool, linsolver_named: bool) -> list[tuple[type
         (algorithms.PrimalDualIPM, "the operator is affine"),
         (algorithms.LogDomainIPM, "it follows the central path more closely"),
     ]
-    if size <= _PIVOT_FIRST_UP_TO and not warm and not linsolver_named:
+    if size <= _PIVOT_FIRST_UP_TO and may_pivot:
         return [(algorithms.Lemke, "the problem is affine and very small"), *interior]
     if size <= _PIVOT_LAST_UP_TO:
         return [*interior, (algorithms.Lemke, "it needs no monotonicity")]

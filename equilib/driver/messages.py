@@ -1,4 +1,4 @@
-"""What a solve says: the iteration table, and the sentences that explain a certificate."""
+"""What a solve says: the iteration table, advice, and what a certificate means."""
 
 from math import isnan
 from typing import Any
@@ -8,6 +8,7 @@ import numpy as np
 from equilib.driver.solution import Record
 from equilib.kkt.certificates import Certificate
 from equilib.problems.vi import VI
+from equilib.status import Status
 
 _NAMED = 8
 
@@ -20,6 +21,21 @@ def table_row(record: Record) -> str:
         f"{record.iteration:>9}  {record.stationarity:>12.2e}  {record.feasibility:>11.2e}  "
         f"{record.complementarity:>15.2e}  {mu:>9}  {record.seconds:>9.4f}"
     )
+
+
+_ADVICE = {
+    Status.TIME_LIMIT: "Raise time_limit, or pass this solution as start.",
+    Status.MAX_ITER: "Raise max_iter, loosen tol, or try another algorithm.",
+    Status.INACCURATE: "Loosen tol, or try linsolver='sparse-lu'.",
+    Status.NUMERICAL_ERROR: "Try another start or another algorithm.",
+}
+
+
+def advice(status: Status, assumes_monotone: bool) -> str:
+    """What to try next. For the other statuses, whoever ends the run says that."""
+    if status is Status.NUMERICAL_ERROR and assumes_monotone:
+        return "Check problem.monotonicity: if it is negative, try algorithm='lemke'."
+    return _ADVICE.get(status, "")
 
 
 def explain(certificate: Certificate, problem: VI) -> str:

@@ -1,23 +1,22 @@
 """One solve: the loop over an algorithm's iterates, and the verdict on them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from math import inf, isfinite
 from time import perf_counter
 from typing import Any
 
 import numpy as np
-from pydantic import Field
 
-from equilib._arrays import Vector
 from equilib._threads import OutOfTime
 from equilib.algorithms import Algorithm, Iterate, Need, Task
 from equilib.driver import messages
+from equilib.driver.settings import Settings
 from equilib.driver.solution import Progress, Record, Solution
 from equilib.driver.stalls import StallWatch
 from equilib.errors import PluginError
+from equilib.kkt.box_vi import BoxVI
 from equilib.kkt.certificates import Certificate, find_certificate
 from equilib.kkt.residuals import Point, assess
-from equilib.options import Options
 from equilib.status import Status, Stop
 
 # The outcomes that an algorithm may report for itself. After one, `auto` tries its next choice.
@@ -33,16 +32,6 @@ _MOST_RESCALINGS = 20
 _NEARLY = 1e-4
 _ROUNDING = 1e-13
 _TOO_FAR = 1e40
-
-
-class Settings(Options):
-    """The limits on a solve."""
-
-    tol: float = Field(gt=0, lt=1)
-    max_iter: int | None = Field(ge=0)
-    time_limit: float | None = Field(ge=0, allow_inf_nan=True)
-    callback: Callable[[Progress], Any] | None
-    verbose: bool
 
 
 class _Verdict(Exception):
@@ -63,6 +52,7 @@ class Run:
         self._best: Point | None = None
         self._certificate: Certificate | None = None
         self._searched = False
+        self._last: Iterate | None = None
         self.abandoned_workspace = False
         task.newton.begin(task.vi, self._deadline)
 
@@ -77,13 +67,7 @@ class Run:
                     )
                 elif why:
                     notes.append(f"auto chose {algorithm.name}: {why}.")
-                self._algorithm: Algorithm = algorithm
-                for _ in range(2 if self._task.vi.is_affine else _MOST_RESCALINGS):
-                    failure = self._attempt(algorithm)
-                    if failure.status is not Status.NON_VARIATIONAL:
-                        self._seek_certificate()
-                    if self._is_solved() or failure.status in _FINAL or not self._rescale():
-                        break
+                failure = self._attempt_in_fitting_units(algorithm)
                 if self._is_solved():
                     break
             assert failure is not None
@@ -95,30 +79,39 @@ class Run:
             status, message = Status.TIME_LIMIT, self._out_of_time().message
         return self._solution(status, message)
 
-    def _rescale(self) -> bool:
-        """Take the units afresh from where the last run ended, if they turn out far off."""
-        task, last = self._task, self._last
-        if last is None or not (point := assess(task.vi, last.z)).size < _TOO_FAR:
-            return False
-        vi = task.vi.in_units_of(last.z)
-        if vi is None:
-            return False
-        task.vi, task.start = vi, vi.from_user(point.x, point.y)
-        task.newton.switch_to(vi)
-        return True
+    def _attempt_in_fitting_units(self, algorithm: Algorithm) -> Stop:
+        """Units are a guess. If a run fails at a point that shows them far off, it runs again."""
+        task, self._algorithm = self._task, algorithm
+        self._rescalings = 1 if task.vi.is_affine else _MOST_RESCALINGS
+        while True:
+            failure = self._attempt(algorithm)
+            if failure.status is not Status.NON_VARIATIONAL:
+                self._seek_certificate()
+            if self._is_solved() or failure.status in _FINAL or not (vi := self._rescaled()):
+                return failure
+            assert self._last is not None
+            point = assess(task.vi, self._last.z)
+            task.vi, task.start = vi, vi.from_user(point.x, point.y)
+            task.newton.switch_to(vi)
+            self._rescalings -= 1
+
+    def _rescaled(self) -> BoxVI | None:
+        if not self._rescalings or self._last is None or not abs(self._last.z).max() < _TOO_FAR:
+            return None
+        return self._task.vi.in_units_of(self._last.z)
 
     def _attempt(self, algorithm: Algorithm) -> Stop:
         """Run one algorithm to its end. What is returned matters only if nothing is solved."""
-        task = self._task
-        self._last: Iterate | None = None
+        task, self._last = self._task, None
         if self._settings.verbose:
             print(f"{algorithm.name} on {task.vi.problem!r}\n{messages.TABLE_HEADER}")
         if task.start is not None and self._best is None:
             self._check(Iterate(task.start))
         ending = Stop(Status.INACCURATE, f"{algorithm.name} can make no more progress.")
+        iterates: Iterator[Iterate] = iter(())
         try:
             if not self._is_solved():
-                self._loop(algorithm)
+                self._loop(algorithm, iterates := iter(algorithm.iterate(task)))
         except Stop as stop:
             if stop.status not in _FAILURES:
                 raise PluginError(
@@ -129,12 +122,12 @@ class Run:
         if last is not None and ending.status is Status.NON_VARIATIONAL:
             self._best = assess(task.vi, last.z)
         elif last is not None and ending.status is not Status.DIVERGED and self._may_improve(last):
-            self._finish(algorithm, last.z)
+            self._finish(algorithm.finish(task, last.z, iterates))
         if ending.status is Status.INACCURATE and self._least() > _NEARLY:
             return Stop(Status.NUMERICAL_ERROR, ending.message)
         return ending
 
-    def _loop(self, algorithm: Algorithm) -> None:
+    def _loop(self, algorithm: Algorithm, iterates: Iterator[Iterate]) -> None:
         task, settings = self._task, self._settings
         limit = settings.max_iter
         if limit is None:
@@ -142,12 +135,13 @@ class Run:
         every = 1 if settings.callback else algorithm.check_every
         watch = StallWatch(algorithm.patience, self._iterations, settings.tol)
         due = self._iterations + every
-        iterates = algorithm.iterate(task)
         while self._iterations < limit:
             if perf_counter() > self._deadline:
                 self._check_last()
                 raise self._out_of_time()
-            task.max_steps = 1 if settings.callback else limit - self._iterations
+            task.max_steps = (
+                1 if settings.callback or settings.verbose else limit - self._iterations
+            )
             try:
                 iterate = next(iterates, None)
             except (Stop, OutOfTime):
@@ -166,12 +160,11 @@ class Run:
             if self._is_solved():
                 return
             if not point.size < _TOO_FAR:
-                raise Stop(
-                    Status.DIVERGED,
-                    f"{algorithm.name} diverged. Try another algorithm.",
-                )
+                raise Stop(Status.DIVERGED, f"{algorithm.name} diverged. Try another algorithm.")
             if watch.is_suspicious(point.residuals, point.size, self._iterations):
                 self._seek_certificate()
+            if watch.has_just_stalled(self._iterations) and self._rescaled():
+                return
         message = f"{algorithm.name} reached its limit of {limit:,} iterations."
         if settings.max_iter is None:
             raise Stop(Status.MAX_ITER, message)
@@ -182,8 +175,8 @@ class Run:
     def _may_improve(self, last: Iterate) -> bool:
         return not self._is_solved() or not (last.polished or self._least() <= _ROUNDING)
 
-    def _finish(self, algorithm: Algorithm, z: Vector) -> None:
-        for iterate in algorithm.finish(self._task, z):
+    def _finish(self, refinements: Iterator[Iterate]) -> None:
+        for iterate in refinements:
             point = assess(self._task.vi, self._validated(iterate).z)
             if point.residuals.worst < self._least():
                 self._best = point
@@ -258,10 +251,17 @@ class Run:
         vi, problem, newton = task.vi, task.vi.problem, task.newton
         best = self._best or assess(vi, np.zeros(vi.size) if task.start is None else task.start)
         worst = best.residuals.worst
-        if worst <= tol and self._certificate is None:
+        if (
+            worst <= tol
+            and self._certificate is None
+            and (self._searched or self._solution_exists())
+        ):
             status, message = Status.SOLVED, f"The residuals are within the tolerance of {tol:g}."
         elif status not in (Status.INFEASIBLE, Status.NO_SOLUTION):
-            message += f" The best residual is {worst:.1e}. {self._advice(status)}".rstrip()
+            advice = messages.advice(
+                status, Need.MONOTONE in self._algorithm.needs and vi.is_affine
+            )
+            message += f" The best residual is {worst:.1e}. {advice}".rstrip()
         linsolver = newton.linsolver
         if linsolver is None and Need.LINSOLVER in self._algorithm.needs:
             linsolver = newton.planned_linsolver()
@@ -289,18 +289,3 @@ class Run:
         if self._settings.verbose:
             print(*solution.notes, f"{status}: {message}", sep="\n")
         return solution
-
-    def _advice(self, status: Status) -> str:
-        if status in (Status.STOPPED, Status.NON_VARIATIONAL):
-            return ""
-        if status is Status.TIME_LIMIT:
-            return "Raise time_limit, or pass this solution as start."
-        if status is Status.MAX_ITER:
-            return "Raise max_iter, loosen tol, or try another algorithm."
-        if status is Status.INACCURATE:
-            return "Loosen tol, or try linsolver='sparse-lu'."
-        if status is Status.DIVERGED:  # Methods that detect this say what to use instead.
-            return ""
-        if Need.MONOTONE in self._algorithm.needs and self._task.vi.is_affine:
-            return "Check problem.monotonicity: if it is negative, try algorithm='lemke'."
-        return "Try another start or another algorithm."

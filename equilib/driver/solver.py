@@ -11,7 +11,8 @@ from equilib._arrays import Vector, as_vector
 from equilib._threads import one_blas_thread
 from equilib.algorithms import Algorithm, Task
 from equilib.driver import choice
-from equilib.driver.run import Run, Settings
+from equilib.driver.run import Run
+from equilib.driver.settings import Settings
 from equilib.driver.solution import Progress, Solution
 from equilib.errors import InvalidProblem
 from equilib.kkt.box_vi import BoxVI
@@ -108,7 +109,9 @@ class Solver:
     def _choices(self, warm: bool) -> Iterator[tuple[Algorithm, str]]:
         if self._algorithm is not None:
             return iter([(self._algorithm, "")])
-        choices = choice.automatic(self._problem, warm, self._linsolver is not None)
+        settings = self._settings
+        steered = self._linsolver or settings.callback or settings.max_iter is not None
+        choices = choice.automatic(self._problem, may_pivot=not (warm or steered))
         return ((algorithm(), why) for algorithm, why in choices)
 
 

@@ -14,9 +14,16 @@ class StallWatch:
     def __init__(self, patience: int, iteration: int, tol: float) -> None:
         self._patience, self._since, self._tol = patience, iteration, tol
         self._records, self._size = [inf] * 3, nan
+        self._has_stalled = False
 
     def is_stalled(self, iteration: int) -> bool:
         return iteration - self._since >= self._patience
+
+    def has_just_stalled(self, iteration: int) -> bool:
+        """True once, at the first stall."""
+        first = not self._has_stalled and self.is_stalled(iteration)
+        self._has_stalled |= first
+        return first
 
     def is_suspicious(self, residuals: Residuals, size: float, iteration: int) -> bool:
         """Take in one iterate, whose largest entry is `size` in natural units."""

@@ -33,50 +33,49 @@ class BoxVI:
     least_reach : how small x may be taken to be, at most 1; the typical size of its limits
     """
 
+    user_rows: Csr
+    user_factors: tuple[Csr, Csr, Csr]
+    matrix: KKTMatrix
+    _parallel: Parallel
+    _scale: Vector
+    _scaled_for: Vector | None
+
     def __init__(self, problem: VI, around: Vector | None, earlier: "BoxVI | None" = None) -> None:
         """`around` is where a nonlinear problem is linearised. `earlier` lends what still fits."""
         self.problem, self.n, self.evaluations = problem, problem.n, 0
         self.is_affine = isinstance(problem, AffineVI)
         if earlier and not _same(problem, earlier.problem, "A", "G"):
             earlier = None
-        self.user_rows: Csr = (
-            earlier.user_rows if earlier else Csr.of(problem.A).above(Csr.of(problem.G))
-        )
-        self._parallel: Parallel = earlier._parallel if earlier else find_parallel(self.user_rows)
-        self.user_offsets = np.concatenate([problem.b, problem.h])
-        self.presolved = presolve(
-            self.user_rows,
-            self.user_offsets,
-            len(problem.b),
-            problem.lb,
-            problem.ub,
-            self._parallel,
-        )
-        low, high = self.presolved.lower, self.presolved.upper
-        self.size = len(low)
-
+        self._presolve(earlier)
         if isinstance(problem, AffineVI):
-            W, f = problem.W, problem.f
+            self._take_units(problem.W, problem.f, earlier)
         else:
             assert around is not None
             W = self._jacobian(around)
-            f = problem.operator(around) - W @ around
+            self._take_units(W, problem.operator(around) - W @ around, None)
+
+    def _presolve(self, earlier: "BoxVI | None") -> None:
+        problem = self.problem
+        rows = earlier.user_rows if earlier else Csr.of(problem.A).above(Csr.of(problem.G))
+        self.user_rows, self.user_offsets = rows, np.concatenate([problem.b, problem.h])
+        self._parallel = earlier._parallel if earlier else find_parallel(rows)
+        limits = self.user_offsets, len(problem.b), problem.lb, problem.ub
+        self.presolved = presolve(rows, *limits, self._parallel)
+        self.size = self.n + rows.height
+
+    def _take_units(self, W: Matrix, f: Vector, earlier: "BoxVI | None") -> None:
+        low, high = self.presolved.lower, self.presolved.upper
         offset = np.concatenate([f, self.user_offsets])
         offset[offset == np.inf] = 0.0
         clues = scaling.without_noise(self.user_rows, offset, low, high)
-        self.user_factors: tuple[Csr, Csr, Csr]
-        self.matrix: KKTMatrix
-        self._scale: Vector
-        self._scaled_for: Vector | None
-        if earlier and self.is_affine and earlier._still_suits(problem, offset):
+        if earlier and earlier._still_suits(self.problem, offset):
             self.user_factors, self.matrix = earlier.user_factors, earlier.matrix
             self._scale, self._scaled_for = earlier._scale, earlier._scaled_for
         else:
             self.user_factors = self._factors(W)
             self.matrix = KKTMatrix.of(*self.user_factors, self.user_rows)
-            self._scale = scaling.equilibrate(self.matrix, *clues)
+            self._scale, self._scaled_for = scaling.equilibrate(self.matrix, *clues), offset
             scaling.apply_scale(self.matrix, self._scale)
-            self._scaled_for = offset
         size, limits = scaling.typical_sizes(self.n, self._scale, *clues)
         self.unit, self.cost_unit = self._scale * size, size * size
         self.offset = offset * self._scale / size
@@ -91,15 +90,16 @@ class BoxVI:
 
     def in_units_of(self, z: Vector) -> "BoxVI | None":
         """The same problem in units that suit the point z, if those differ much from these."""
-        n = self.n
         if self.is_affine:
-            reach = max(float(abs(self.project(z)[:n]).max()), self.least_reach)
-            force = max(float(abs(self.offset[:n]).max()), reach)
+            # Only ever to finer units: coarser ones, taken from a bad point, would loosen the verdict.
+            reach = max(float(abs(self.project(z)[: self.n]).max()), self.least_reach)
+            if reach * _LOPSIDED >= 1:
+                return None
             twin = copy.copy(self)
-            twin._change_units(reach, force)
-        else:
-            twin = BoxVI(self.problem, self.to_user(z[:n]), self)
-            twin.evaluations = self.evaluations
+            twin._change_units(reach, 1.0)
+            return twin
+        twin = BoxVI(self.problem, self.to_user(z[: self.n]), self)
+        twin.evaluations = self.evaluations
         change = np.r_[twin.unit / self.unit, twin.cost_unit / self.cost_unit]
         return twin if np.log(_LOPSIDED) < abs(np.log(change)).max() < np.inf else None
 

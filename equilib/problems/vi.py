@@ -136,7 +136,9 @@ class AffineVI(VI):
     def _assign(self, data: dict[str, Any]) -> None:
         super()._assign(data)
         if "W" in data:
-            self.W = as_operator("W", data["W"])
+            self.W = copy.copy(
+                as_operator("W", data["W"])
+            )  # A new object, so solvers see the change.
             if self.W.shape[0] != self.n:
                 raise InvalidProblem(f"W has shape {self.W.shape}, but n is {self.n}.")
             vars(self).pop("monotonicity", None)
