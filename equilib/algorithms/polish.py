@@ -17,6 +17,7 @@ from equilib.kkt.newton_system import HELD
 from equilib.status import Stop
 
 _NOISE = 1e-12  # A bound or a sign violated by less than this does not change the guess.
+_BLOWN_UP = 1e4
 _PROXIMAL = 1e-9  # A wrong guess can leave the equations singular.
 
 
@@ -45,7 +46,7 @@ def polish(task: Task, z: Vector, max_steps: int, mu: float = np.nan) -> Iterato
         if settled or error < least:
             least = error
             yield Iterate(z, mu, polished=settled)
-        if settled or changes > 0.8 * fewest + 2 or not error < np.inf:
+        if settled or changes > 0.8 * fewest + 2 or not error < _BLOWN_UP * max(least, 1e-3):
             return
         fewest = min(fewest, changes)
 

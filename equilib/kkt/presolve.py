@@ -60,14 +60,19 @@ def _find_parallel(rows: Csr) -> tuple[Indices, Vector]:
         leader[i], multiple[i] = i, 1.0
         if length < 2 or values[start] == 0:
             continue
-        pattern, shape = np.int64(0), 0.0
-        for entry in range(starts[i], starts[i + 1]):
+        pattern, shape = length, 0.0
+        for entry in range(
+            start, start + length, length // 8 + 1
+        ):  # A sample tells most rows apart.
             scrambled = np.int64(columns[entry]) * 40503 % 2147483647
             scrambled = scrambled * scrambled % 1000003
             pattern, shape = pattern + scrambled, shape + values[entry] * (1 + scrambled)
         keys[i] = pattern + np.int64(1e9 * np.log(1 + min(1e300, abs(shape / values[start]))))
         slot = keys[i] % len(table)
-        while table[slot] and leader[i] == i:
+        for _ in range(20):  # Missing a duplicate does no harm; comparing all pairs would.
+            if table[slot] == 0:
+                table[slot] = i + 1
+                break
             other = table[slot] - 1
             same = keys[other] == keys[i] and starts[other + 1] - starts[other] == length
             ratio = values[start] / values[starts[other]]
@@ -77,9 +82,8 @@ def _find_parallel(rows: Csr) -> tuple[Indices, Vector]:
                 same &= columns[ours] == columns[theirs] and error <= _SAME * abs(values[ours])
             if same:
                 leader[i], multiple[i] = other, ratio
+                break
             slot = (slot + 1) % len(table)
-        if leader[i] == i:
-            table[slot] = i + 1
     return leader, multiple
 
 

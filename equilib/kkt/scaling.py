@@ -158,7 +158,7 @@ def _conjugate_gradients(ends: Indices, degrees: Vector, residual: Vector, pull:
         for i in range(last + 1):
             energy += residual[i] ** 2 * inverse[i]
             worst = max(worst, abs(residual[i] * inverse[i]))
-        if worst < 0.03:
+        if worst < 0.1:  # In powers of two.
             break
         momentum, previous = energy / previous, energy
         for i in range(last + 1):

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from equilib._arrays import Matrix, Vector
-from equilib._csr import Csr, multiply_through
+from equilib._csr import INDEX, Csr, multiply_through
 from equilib._jit import kernel
 
 
@@ -98,17 +98,28 @@ def _assemble(blocks: tuple[tuple[Csr, int, int, bool], ...], out: Csr) -> None:
     for block, top, left, flipped in blocks:
         slots = cursor[top:]
         for i in range(len(block.starts) - 1):
-            for entry in range(block.starts[i], block.starts[i + 1]):
-                j, value = np.int64(block.columns[entry]), block.values[entry]
-                down, across, value = (j, i, -value) if flipped else (i, j, value)
-                columns[slots[down]], values[slots[down]] = left + across, value
-                slots[down] += 1
+            entry, end = block.starts[i], block.starts[i + 1]
+            while flipped and entry < end:
+                j = block.columns[entry]
+                columns[slots[j]], values[slots[j]] = left + i, -block.values[entry]
+                slots[j] += 1
+                entry += INDEX(1)
+            if not flipped:
+                slot = slots[i]
+                while entry < end:
+                    columns[slot], values[slot] = left + block.columns[entry], block.values[entry]
+                    slot, entry = slot + INDEX(1), entry + INDEX(1)
+                slots[i] = slot
 
 
 @kernel
 def _copy_block(matrix: Csr, top: int, left: int, out: Vector) -> None:
+    starts, columns, values, _ = matrix
     for i in range(out.shape[0]):
-        for entry in range(matrix.starts[top + i], matrix.starts[top + i + 1]):
-            j = matrix.columns[entry] - left
-            if 0 <= j < out.shape[1]:
-                out[i, j] = matrix.values[entry]
+        row = out[i]
+        for entry in range(starts[top + i], starts[top + i + 1]):
+            j = columns[entry] - left
+            if j >= len(row):
+                break
+            if j >= 0:
+                row[j] = values[entry]
