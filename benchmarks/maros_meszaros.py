@@ -15,6 +15,12 @@ _SHIFT = 0.01
 
 def measure(folder, algorithms):
     """For each file: its name, PIQP's time, and each algorithm's time, solution and error."""
+    for warm_up in (
+        equilib.problems.grid(8),
+        equilib.problems.dense(60),
+        equilib.problems.harker(),
+    ):
+        equilib.solve(warm_up)
     for path in sorted(Path(folder).glob("*.mat")):
         arrays = peers.Arrays.of(equilib.load(path))
         peer = peers.piqp(arrays)

@@ -22,6 +22,8 @@ _INFINITE = 0.999999e20
 
 def as_numbers(name: str, value: Any, missing: float = np.nan) -> Vector:
     """A C-ordered float64 copy of any shape. None and masked entries become `missing`."""
+    if isinstance(value, float):
+        return np.array(value)
     if type(value) is not np.ndarray:
         value = _as_plain_array(name, value, missing)
     kind = value.dtype.kind

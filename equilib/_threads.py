@@ -1,5 +1,6 @@
 """Threads: keeping BLAS to one, and staying responsive during long native calls."""
 
+import contextvars
 import threading
 import time
 from collections.abc import Callable
@@ -62,7 +63,8 @@ def interruptibly(call: Callable[[], T], deadline: float = inf) -> T:
         except BaseException as error:
             failures.append(error)
 
-    helper = threading.Thread(target=work, daemon=True)
+    # The context carries numpy's error state.
+    helper = threading.Thread(target=contextvars.copy_context().run, args=(work,), daemon=True)
     helper.start()
     while helper.is_alive():
         if time.perf_counter() > deadline:

@@ -5,6 +5,7 @@ extrapolated step of Chambolle and Pock, 2011.
 """
 
 from collections.abc import Iterator
+from itertools import islice
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -121,9 +122,12 @@ def _nearest_feasible(vi: BoxVI, x: Vector) -> Vector:
     projection = BoxVI(AffineVI(sp.diags_array(unit**-2.0), -x / unit, **constraints), None)
     task, method = Task(projection, None, NewtonSystem(None), 1e-9), PrimalDualIPM()
     task.newton.begin(projection)
-    for _, iterate in zip(range(100), method.iterate(task), strict=False):
+    iterates = method.iterate(task)
+    for iterate in islice(iterates, method.default_max_iter):
         if assess(projection, iterate.z).residuals.worst <= task.tol:
-            points = [assess(projection, last.z) for last in method.finish(task, iterate.z)]
+            points = [
+                assess(projection, last.z) for last in method.finish(task, iterate.z, iterates)
+            ]
             points.append(assess(projection, iterate.z))
             return min(points, key=lambda point: point.residuals.worst).x / unit
     raise Stop(Status.NUMERICAL_ERROR, "best-response found no feasible point to start from.")

@@ -13,6 +13,7 @@ from equilib._arrays import Vector
 from equilib.algorithms.barrier import Barrier
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
 from equilib.algorithms.polish import polish, polish_or_go_on
+from equilib.kkt.box_vi import BoxVI
 
 # The method crawls if the solution lies far beyond its start, so it then starts again further out.
 _DEPTHS = (0.3, 1e2, 1e4)
@@ -53,11 +54,20 @@ class PrimalDualIPM(Algorithm):
             yield Iterate(point.z, mu * vi.cost_unit)
             if mu <= _EXHAUSTED and len(lengths) >= 3:
                 return
-            # The active set is nearly known once all products add up to what one was at first.
-            guess_below = guess_below or mu / max(1e4, point.count)
+            guess_below = guess_below or mu / _drop_before_guessing(vi, point.count)
             if guesses and mu < guess_below:
                 yield from polish(task, point.z, 6, mu * vi.cost_unit)
                 guess_below, guesses = 1e-3 * mu, guesses - 1
 
     def finish(self, task: Task, z: Vector, rest: Iterator[Iterate]) -> Iterator[Iterate]:
         return polish_or_go_on(task, z, rest) if self.polish else iter(())
+
+
+def _drop_before_guessing(vi: BoxVI, pairs: float) -> float:
+    """By what factor mu should fall before active-set steps are likely to converge.
+
+    In general, until all products add up to what one was at first. A small problem with few rows
+    is far from a vertex, so a rough guess is not over-determined, and does just as well.
+    """
+    few_rows = 10 * (vi.size - vi.n) <= vi.n
+    return 1e2 if few_rows and pairs <= 3000 else max(1e4, pairs)

@@ -24,7 +24,7 @@ _PROXIMAL = 1e-9  # A wrong guess can leave the equations singular.
 def polish(task: Task, z: Vector, max_steps: int, mu: float = np.nan) -> Iterator[Iterate]:
     """Active-set steps from z, while each changes fewer guesses than the one before.
 
-    Only points that improve on z are yielded.
+    Only points that improve on z, and may be solutions, are yielded.
     """
     vi, newton, z = task.vi, task.newton, z.copy()
     sides, diagonal = np.zeros(vi.size, np.int8), np.empty(vi.size)
@@ -43,12 +43,11 @@ def polish(task: Task, z: Vector, max_steps: int, mu: float = np.nan) -> Iterato
         except Stop:
             return
         settled = changes == 0 and (vi.is_affine or error < 1e-15)
-        if settled or error < least:
-            least = error
+        if settled or (error < least and (changes == 0 or error <= task.tol)):
             yield Iterate(z, mu, polished=settled)
         if settled or changes > 0.8 * fewest + 2 or not error < _BLOWN_UP * max(least, 1e-3):
             return
-        fewest = min(fewest, changes)
+        fewest, least = min(fewest, changes), min(least, error)
 
 
 def polish_or_go_on(task: Task, z: Vector, rest: Iterator[Iterate]) -> Iterator[Iterate]:

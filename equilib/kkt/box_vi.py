@@ -91,7 +91,7 @@ class BoxVI:
     def in_units_of(self, z: Vector) -> "BoxVI | None":
         """The same problem in units that suit the point z, if those differ much from these."""
         if self.is_affine:
-            # Only ever to finer units: coarser ones, taken from a bad point, would loosen the verdict.
+            # Only to finer units: coarser ones, taken from a bad point, would loosen the verdict.
             reach = max(float(abs(self.project(z)[: self.n]).max()), self.least_reach)
             if reach * _LOPSIDED >= 1:
                 return None

@@ -34,12 +34,12 @@ class PivotedLU:
     def __init__(self, array: Vector) -> None:
         if len(array):
             # LAPACK reads the array as its transpose, which saves a copy.
-            self._lu, self._pivots, singular = dgetrf(array.T, overwrite_a=True)
+            self._lu, self._pivots, singular = dgetrf(array.T, True)
             if singular:
                 raise np.linalg.LinAlgError("the matrix is singular")
 
     def solve(self, rhs: Vector) -> Vector:
-        return dgetrs(self._lu, self._pivots, rhs, trans=1)[0] if len(rhs) else rhs
+        return dgetrs(self._lu, self._pivots, rhs, 1)[0] if len(rhs) else rhs
 
 
 class _Whole(Factorization):

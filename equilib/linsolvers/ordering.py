@@ -1,5 +1,7 @@
 """An elimination order with little fill: trees first, then AMD, then the shared border."""
 
+from math import isqrt
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -34,7 +36,7 @@ def _graph_of(matrix: KKTMatrix) -> Csr:
 
 def _find_border(matrix: KKTMatrix, graph: Csr) -> Mask:
     """The aggregates, and the few rows or variables with far more neighbours than the rest."""
-    degrees, room = np.diff(graph.starts), int(np.sqrt(len(graph.columns)))
+    degrees, room = graph.starts[1:] - graph.starts[:-1], isqrt(len(graph.columns))
     ranked = np.sort(degrees)[-room - 1 :]
     jumps = np.flatnonzero((ranked[1:] >= 2 * ranked[:-1]) & (ranked[1:] >= 16))
     # Take the lowest jump that leaves a small border, or else the highest one.

@@ -1,12 +1,19 @@
 """Assembling one sparse matrix from very many small blocks, without a scipy call for each."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from equilib._arrays import Indices, Matrix, as_matrix, as_numbers
+from equilib._arrays import Indices, Matrix, Vector, as_matrix, as_numbers
 from equilib.errors import InvalidProblem
+
+
+@lru_cache(maxsize=64)
+def constant(value: float, size: int) -> Vector:
+    """Players often share a scalar, and may share its array, since nothing writes to it."""
+    return np.array(value).repeat(size)
 
 
 def as_block(name: str, value: Any, rows: int | None, columns: int | None) -> Matrix:
@@ -14,6 +21,8 @@ def as_block(name: str, value: Any, rows: int | None, columns: int | None) -> Ma
 
     A scalar is a multiple of the identity. Entries are checked later, all blocks at once.
     """
+    if isinstance(value, float) and (rows == columns or None in (rows, columns)):
+        return constant(value, rows or columns or 1)
     if type(value) is not np.ndarray and sp.issparse(value):
         block = as_matrix(name, value)
     else:
@@ -35,17 +44,18 @@ class Blocks:
     """Blocks with their corners in a larger matrix. Overlapping entries add up."""
 
     def __init__(self) -> None:
-        self._diagonal: list[tuple[int, int, Matrix]] = []
-        self._dense: list[tuple[int, int, Matrix]] = []
-        self._sparse: list[tuple[int, int, Matrix]] = []
+        # Each list runs row, column, block, row, ...: tuples would keep the garbage collector busy.
+        self._diagonal: list[Any] = []
+        self._dense: list[Any] = []
+        self._sparse: list[Any] = []
 
     def add(self, row: int, column: int, block: Matrix) -> None:
         if block.ndim == 1:
-            self._diagonal.append((row, column, block))
+            self._diagonal += row, column, block
         elif type(block) is np.ndarray:
-            self._dense.append((row, column, block))
+            self._dense += row, column, block
         else:
-            self._sparse.append((row, column, block))
+            self._sparse += row, column, block
 
     def matrix(self, height: int, width: int) -> Matrix:
         parts: list[tuple[Any, Any, Any]] = [(np.empty(0, int), np.empty(0, int), np.empty(0))]
@@ -71,9 +81,9 @@ class Blocks:
         return matrix
 
 
-def _spread(placed: list[tuple[int, int, Matrix]]) -> tuple[Indices, Indices, Indices, Any]:
+def _spread(placed: list[Any]) -> tuple[Indices, Indices, Indices, Any]:
     """For each stored entry, its block's corner and its position in the block; and the blocks."""
-    rows, columns, blocks = zip(*placed, strict=True)
+    rows, columns, blocks = placed[0::3], placed[1::3], placed[2::3]
     counts = np.array([block.size for block in blocks])
     along = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
     return np.repeat(rows, counts), np.repeat(columns, counts), along, blocks

@@ -18,7 +18,7 @@ from equilib._arrays import (
 )
 from equilib.errors import InvalidProblem, suggest
 from equilib.operators import LowRankUpdate
-from equilib.problems.blocks import Blocks, as_block, block_shape
+from equilib.problems.blocks import Blocks, as_block, block_shape, constant
 from equilib.problems.game import QuadraticGame
 from equilib.problems.players import SharedRows
 from equilib.problems.polyhedron import checked_bounds, checked_rows
@@ -114,7 +114,7 @@ class GameBuilder:
                 if matrix is not None:
                     rows = player.blocks[key] = as_matrix(key, matrix, n, finite=False)
                     player.offsets[key] = as_flat(offset_key, offset, rows.shape[0])
-            if not isinstance(couplings, Mapping | None):
+            if couplings is not None and not isinstance(couplings, Mapping):
                 raise InvalidProblem("couplings must map other players' names to matrices.")
             for other, S in (couplings or {}).items():
                 if other == name:
@@ -269,7 +269,9 @@ def _require_new_name(kind: str, name: str, taken: Mapping[str, Any]) -> None:
 
 def _bound(name: str, value: Any, n: int) -> Vector:
     absent = -np.inf if name == "lb" else np.inf
-    array = as_numbers(name, absent if value is None else value, absent)
+    if value is None or isinstance(value, float):
+        return constant(absent if value is None else value, n)
+    array = as_numbers(name, value, absent)
     if array.shape == (n,):
         return array
     return array.repeat(n) if array.ndim == 0 else as_flat(name, array, n)
