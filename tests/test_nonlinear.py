@@ -200,11 +200,18 @@ def test_a_nonlinear_game_reports_by_player():
     assert solution.prices["A[0]"] == pytest.approx([0.5])
 
 
+def test_auto_gets_past_a_false_minimum():
+    # Billups's problem: every merit function has a local minimum near 0.
+    solution = equilib.solve(NonlinearVI(lambda x: (x - 1) ** 2 - 1.01, 1, lb=0), start=[0])
+    assert solution.solved
+    assert solution.x == pytest.approx([1 + 1.01**0.5])
+
+
 def test_infeasible_constraints():
     assert equilib.solve(problems.cournot(-1)).status == "infeasible"
 
 
-def test_an_operator_that_only_fades_is_not_called_solved_with_a_large_value():
+def test_an_operator_without_a_zero_is_not_solved():
     solution = equilib.solve(NonlinearVI(lambda x: -1 - np.exp(-x), 1, lb=0))
     assert not solution.solved
 

@@ -66,14 +66,16 @@ class _Search:
 
     def _restart(self, z: Vector) -> None:
         vi = self._vi
-        for depth in 0.3 * 0.1 ** np.arange(12):  # F may be undefined deep inside the box.
+        # Deep inside the box F may be undefined, or vastly larger than here.
+        allowed = 100 * (1 + np.nan_to_num(abs(vi.operator(z)).max(), nan=np.inf, posinf=np.inf))
+        for depth in 0.3 * 0.1 ** np.arange(12):
             margin = np.minimum(depth, depth * (vi.upper - vi.lower))
             inside = np.minimum(np.maximum(z, vi.lower + margin), vi.upper - margin)
             self._value = vi.operator(inside)
-            if np.isfinite(self._value).all():
+            if abs(self._value).max() < allowed:
                 self.point = Barrier.interior(self._task, inside, self._value)
                 return
-        raise Stop(Status.NUMERICAL_ERROR, "F is not finite just inside the bounds.")
+        raise Stop(Status.NUMERICAL_ERROR, "F is not finite, or jumps, just inside the bounds.")
 
     def _perturbed(self, z: Vector, value: Vector) -> Vector:
         return value + self._damping * self._on_x * (z - self._anchor) if self._damping else value

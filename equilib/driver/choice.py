@@ -10,7 +10,7 @@ from equilib.problems.vi import VI, AffineVI
 
 Method = TypeVar("Method", Algorithm, LinearSolver)
 
-_PIVOT_FIRST_UP_TO = 100
+_SMALL = 100
 _PIVOT_LAST_UP_TO = 1500
 
 
@@ -66,19 +66,27 @@ def _fitting(problem: VI, having: Need | None) -> list[str]:
     return names
 
 
-def automatic(problem: VI, may_pivot: bool) -> list[tuple[type[Algorithm], str]]:
+def automatic(
+    problem: VI, linsolver_named: bool, steered: bool
+) -> list[tuple[type[Algorithm], str]]:
     """The algorithms to try, in order, each with the reason for it.
 
-    Pivoting has no use for a start or a linear solver, and shows no progress before its end.
+    A solve is `steered` by a start, a callback or an iteration limit. Pivoting suits none of these,
+    since it shows no progress before its end.
     """
-    if not isinstance(problem, AffineVI):
-        return [(algorithms.Newton, "the operator is nonlinear")]
     size = problem.n + len(problem.b) + len(problem.h)
+    if not isinstance(problem, AffineVI):
+        choices: list[tuple[type[Algorithm], str]] = [
+            (algorithms.Newton, "the operator is nonlinear")
+        ]
+        if size <= _SMALL and not linsolver_named:
+            choices.append((algorithms.ForwardBackwardForward, "it needs no Jacobian"))
+        return choices
     interior: list[tuple[type[Algorithm], str]] = [
         (algorithms.PrimalDualIPM, "the operator is affine"),
         (algorithms.LogDomainIPM, "it follows the central path more closely"),
     ]
-    if size <= _PIVOT_FIRST_UP_TO and may_pivot:
+    if size <= _SMALL and not (linsolver_named or steered):
         return [(algorithms.Lemke, "the problem is affine and very small"), *interior]
     if size <= _PIVOT_LAST_UP_TO:
         return [*interior, (algorithms.Lemke, "it needs no monotonicity")]

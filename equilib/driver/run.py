@@ -1,5 +1,6 @@
 """One solve: the loop over an algorithm's iterates, and the verdict on them."""
 
+import sys
 from collections.abc import Iterator
 from math import inf, isfinite
 from time import perf_counter
@@ -29,6 +30,7 @@ _FAILURES = (
 )
 _FINAL = (Status.NON_VARIATIONAL, Status.DIVERGED)  # Other units would not change these.
 _MOST_RESCALINGS = 20
+_FALLBACK_ITERATIONS = 10_000
 _NEARLY = 1e-4
 _ROUNDING = 1e-13
 _TOO_FAR = 1e40
@@ -47,7 +49,7 @@ class Run:
     def __init__(self, task: Task, settings: Settings, began: float) -> None:
         self._task, self._settings, self._began = task, settings, began
         self._deadline = inf if settings.time_limit is None else began + settings.time_limit
-        self._iterations = 0
+        self._iterations, self._budget = 0, sys.maxsize
         self._history: list[Record] = []
         self._best: Point | None = None
         self._certificate: Certificate | None = None
@@ -61,6 +63,7 @@ class Run:
         try:
             for algorithm, why in choices:
                 if failure:
+                    self._budget = _FALLBACK_ITERATIONS
                     notes.append(
                         f"{self._algorithm.name} ended with {failure.status}; auto fell back on "
                         f"{algorithm.name}: {why}."
@@ -131,7 +134,7 @@ class Run:
         task, settings = self._task, self._settings
         limit = settings.max_iter
         if limit is None:
-            limit = self._iterations + algorithm.default_max_iter
+            limit = self._iterations + min(algorithm.default_max_iter, self._budget)
         every = 1 if settings.callback else algorithm.check_every
         watch = StallWatch(algorithm.patience, self._iterations, settings.tol)
         due = self._iterations + every
@@ -165,7 +168,7 @@ class Run:
                 self._seek_certificate()
             if watch.has_just_stalled(self._iterations) and self._rescaled():
                 return
-        message = f"{algorithm.name} reached its limit of {limit:,} iterations."
+        message = f"{algorithm.name} reached its iteration limit."
         if settings.max_iter is None:
             raise Stop(Status.MAX_ITER, message)
         if watch.is_stalled(self._iterations):

@@ -110,8 +110,8 @@ class Solver:
         if self._algorithm is not None:
             return iter([(self._algorithm, "")])
         settings = self._settings
-        steered = self._linsolver or settings.callback or settings.max_iter is not None
-        choices = choice.automatic(self._problem, may_pivot=not (warm or steered))
+        steered = warm or settings.callback is not None or settings.max_iter is not None
+        choices = choice.automatic(self._problem, self._linsolver is not None, steered)
         return ((algorithm(), why) for algorithm, why in choices)
 
 
