@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _SETTINGS = {
+    "cache": True,
     "nogil": True,
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
@@ -28,9 +29,9 @@ class _Kernel:
 
         _watch_compilation()
         try:
-            compiled = numba.njit(self._function, cache=True, **self._settings)
-        except RuntimeError:  # Neither the package nor the user's cache folder is writable.
             compiled = numba.njit(self._function, **self._settings)
+        except RuntimeError:  # Neither the package nor the user's cache folder is writable.
+            compiled = numba.njit(self._function, **self._settings | {"cache": False})
         # Later calls go straight to the compiled function.
         self._function.__globals__[self._function.__name__] = compiled
         return compiled
@@ -52,6 +53,11 @@ def kernel(function: Function) -> Function:
     file, since the cache does not notice edits to other files.
     """
     return cast(Function, _Kernel(function, _nrt=False))
+
+
+def inner_kernel(function: Function) -> Function:
+    """A kernel that only other kernels call, so it needs no way in from Python and no cache."""
+    return cast(Function, _Kernel(function, _nrt=False, no_cpython_wrapper=True, cache=False))
 
 
 def allocating_kernel(function: Function) -> Function:

@@ -7,7 +7,7 @@ lexicographically, so degenerate problems cannot cycle. The data should be of or
 import numpy as np
 
 from equilib._arrays import Indices, Vector
-from equilib._jit import allocating_kernel, kernel
+from equilib._jit import allocating_kernel, inner_kernel, kernel
 
 RUNNING, FOUND, RAY = 0, 1, 2
 _PIVOT, _TIE, _ZERO = 1e-10, 1e-12, 1e-9
@@ -141,7 +141,7 @@ def _follow(
         taken += 1
 
 
-@kernel
+@inner_kernel
 def _blocking_row(
     table: Vector, slot_of: Indices, rates: Vector, sign: float, preferred: int, tied: Indices
 ) -> int:
@@ -176,7 +176,7 @@ def _blocking_row(
     return best
 
 
-@kernel
+@inner_kernel
 def _exchange(table: Vector, row: int, column: int, pivot_row: Vector, rates: Vector) -> None:
     """`rates` is a copy of the column, and `pivot_row` is scratch: apart, the loops vectorise."""
     inverse = 1.0 / rates[row]

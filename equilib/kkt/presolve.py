@@ -11,7 +11,7 @@ import numpy as np
 
 from equilib._arrays import Indices, Vector
 from equilib._csr import Csr
-from equilib._jit import allocating_kernel, kernel
+from equilib._jit import allocating_kernel, inner_kernel
 
 _SAME = 1e-14  # Relative differences up to this are rounding.
 
@@ -156,7 +156,7 @@ def _presolve(
     return lower, upper, source, ratio, has_sources
 
 
-@kernel
+@inner_kernel
 def _overlap(low: float, high: float) -> int:
     """1 for a proper interval, 0 for a point, -1 for an empty one."""
     margin = _SAME * min(abs(low), abs(high))

@@ -13,7 +13,7 @@ import numpy as np
 
 from equilib._arrays import Vector
 from equilib._csr import INDEX, Csr
-from equilib._jit import kernel
+from equilib._jit import inner_kernel, kernel
 from equilib.kkt.box_vi import BoxVI
 from equilib.kkt.presolve import restore_multipliers
 from equilib.problems.vi import AffineVI
@@ -114,7 +114,7 @@ def _multiply_both_ways(
         slack[i], size[i] = total + c[i], magnitude + abs(c[i])
 
 
-@kernel
+@inner_kernel
 def _size(users: float, natural: float, least_share: float) -> float:
     return min(max(users, natural * least_share), natural)
 

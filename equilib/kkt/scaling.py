@@ -8,7 +8,7 @@ import numpy as np
 
 from equilib._arrays import Indices, Vector
 from equilib._csr import INDEX, Csr
-from equilib._jit import allocating_kernel, kernel
+from equilib._jit import allocating_kernel, inner_kernel, kernel
 from equilib.linsolvers.matrix import KKTMatrix
 
 _SLACK_WEIGHT = 0.05  # Of a limit that 0 satisfies: it may lie arbitrarily far out.
@@ -98,7 +98,7 @@ def _diagonal(matrix: Csr, n: int, kept: int) -> Vector:
     return own
 
 
-@kernel
+@inner_kernel
 def _rough_log2(value: float) -> float:
     """log2 |value| to within 0.05, from the float's bits."""
     return np.float64(abs(value)).view(np.int64) * 2.0**-52 - 1022.957

@@ -14,7 +14,7 @@ import numpy as np
 
 from equilib._arrays import Indices, Vector
 from equilib._csr import INDEX
-from equilib._jit import kernel
+from equilib._jit import inner_kernel, kernel
 from equilib.linsolvers.base import Factorization, LinearSolver
 from equilib.linsolvers.dense_lu import PivotedLU
 from equilib.linsolvers.matrix import KKTMatrix
@@ -160,7 +160,7 @@ def _factor_head(
     return True
 
 
-@kernel
+@inner_kernel
 def _begins_four_alike(layout: Layout, cursor: Indices, j: int, update: int) -> bool:
     """Whether the next four updates of column j come from a chain with one pattern below row j."""
     starts, k = layout.starts, np.int64(layout.updates[update])
@@ -171,7 +171,7 @@ def _begins_four_alike(layout: Layout, cursor: Indices, j: int, update: int) -> 
     return alike
 
 
-@kernel
+@inner_kernel
 def _update_with_four(
     layout: Layout, factors: _Entries, cursor: Indices, k: int, below: Vector, beside: Vector
 ) -> None:
@@ -195,13 +195,13 @@ def _update_with_four(
             target[rows[i]] += p * first[i] + q * second[i] + r * third[i] + s * fourth[i]
 
 
-@kernel
+@inner_kernel
 def _add_multiple(target: Vector, multiplier: float, source: Vector) -> None:
     for t in range(len(source)):
         target[t] += multiplier * source[t]
 
 
-@kernel
+@inner_kernel
 def _settle(target: Vector, loaded: Vector, updates: Vector, scale: float) -> None:
     for t in range(len(target)):
         target[t], updates[t] = (loaded[t] - updates[t]) * scale, 0.0

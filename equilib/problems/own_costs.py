@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from equilib._arrays import Indices, Matrix, Vector
 from equilib._csr import Csr
-from equilib._jit import allocating_kernel, kernel
+from equilib._jit import allocating_kernel, inner_kernel
 from equilib.errors import InvalidProblem
 from equilib.operators import diagonal_block, factors, scale_rows
 from equilib.problems.players import Players
@@ -91,7 +91,7 @@ def _check_small_blocks(D: Csr, U: Csr, V: Csr, offsets: Indices, largest: int) 
     return faults
 
 
-@kernel
+@inner_kernel
 def _check_block(block: Vector, size: Vector, n: int, coupled: bool) -> int:
     """Test symmetry, then run Cholesky's elimination on the slightly shifted block."""
     for i in range(n if coupled else 0):
