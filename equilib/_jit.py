@@ -4,6 +4,8 @@ import gc
 import sys
 from collections.abc import Callable
 from functools import cache, cached_property, update_wrapper
+from math import inf
+from time import perf_counter
 from typing import Any, TypeVar, cast
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -65,30 +67,46 @@ def allocating_kernel(function: Function) -> Function:
     return cast(Function, _Kernel(function, fastmath=False))
 
 
+class _Compiling:
+    """What has been compiled so far. numba compiles under one lock, so events never overlap."""
+
+    outermost: Any = None
+    collecting = False
+    # The seconds spent so far, and when the present spell began. One tuple, for other threads.
+    spent = (0.0, inf)
+
+
+def clock() -> float:
+    """Seconds, not counting those spent compiling, which say nothing about a solve."""
+    seconds, since = _Compiling.spent
+    return min(perf_counter(), since) - seconds
+
+
 @cache
 def _watch_compilation() -> None:
     from numba.core import event
 
     class Watcher(event.Listener):  # type: ignore[misc]
-        """numba compiles under one lock, so these calls never overlap."""
-
-        announced = False
-        pausing: Any = None
-
         def on_start(self, started: Any) -> None:
-            dispatcher = started.data["dispatcher"]
-            if not (dispatcher.py_func.__module__ or "").startswith("equilib."):
-                return
-            if not self.announced:
-                self.announced = True
-                print("equilib: compiling kernels for first use...", file=sys.stderr, flush=True)
-            if gc.isenabled():  # Collecting garbage would take a tenth of the time.
-                self.pausing = dispatcher
-                gc.disable()
+            dispatcher, seconds = started.data["dispatcher"], _Compiling.spent[0]
+            ours = (dispatcher.py_func.__module__ or "").startswith("equilib.")
+            if ours and _Compiling.outermost is None:
+                if not seconds:
+                    print(
+                        "equilib: compiling kernels for first use...", file=sys.stderr, flush=True
+                    )
+                _Compiling.outermost, _Compiling.spent = dispatcher, (seconds, perf_counter())
+                _Compiling.collecting = gc.isenabled()
+                gc.disable()  # Collecting garbage would take a tenth of the time.
 
         def on_end(self, ended: Any) -> None:
-            if ended.data["dispatcher"] is self.pausing:
-                self.pausing = None
-                gc.enable()
+            if ended.data["dispatcher"] is _Compiling.outermost:
+                seconds, since = _Compiling.spent
+                _Compiling.outermost, _Compiling.spent = (
+                    None,
+                    (seconds + perf_counter() - since, inf),
+                )
+                if _Compiling.collecting:
+                    gc.enable()
 
     event.register("numba:compile", Watcher())

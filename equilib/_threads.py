@@ -2,11 +2,12 @@
 
 import contextvars
 import threading
-import time
 from collections.abc import Callable
 from functools import cached_property
 from math import inf
 from typing import Any, TypeVar
+
+from equilib._jit import clock
 
 T = TypeVar("T")
 
@@ -67,7 +68,7 @@ def interruptibly(call: Callable[[], T], deadline: float = inf) -> T:
     helper = threading.Thread(target=contextvars.copy_context().run, args=(work,), daemon=True)
     helper.start()
     while helper.is_alive():
-        if time.perf_counter() > deadline:
+        if clock() > deadline:
             raise OutOfTime
         helper.join(0.05)
     if failures:

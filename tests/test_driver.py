@@ -1,4 +1,5 @@
 import gc
+import os
 import pickle
 import signal
 import subprocess
@@ -141,6 +142,20 @@ def test_a_native_call_that_never_returns_can_be_left(limit, outcome):
             assert child.communicate(timeout=120)[0].split()[-1] == outcome
         finally:
             child.kill()
+
+
+def test_compiling_is_announced_once_and_not_counted(tmp_path):
+    code = (
+        "from equilib import _jit, _csr; import time, numpy, numba\n"
+        "wall, ours = time.perf_counter(), _jit.clock()\n"
+        "_csr.Csr.of(numpy.eye(2)).transposed()\n"
+        "print(time.perf_counter() - wall - (_jit.clock() - ours) > 1e-3)"
+    )
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    options = {"env": environment, "capture_output": True, "text": True, "check": True}
+    first, second = (subprocess.run([sys.executable, "-c", code], **options) for _ in range(2))
+    assert (first.stderr.count("compiling"), first.stdout.strip()) == (1, "True")
+    assert "compiling" not in second.stderr
 
 
 def test_importing_loads_no_heavy_library():

@@ -3,11 +3,11 @@
 import sys
 from collections.abc import Iterator
 from math import inf, isfinite
-from time import perf_counter
 from typing import Any
 
 import numpy as np
 
+from equilib._jit import clock
 from equilib._threads import OutOfTime
 from equilib.algorithms import Algorithm, Iterate, Need, Task
 from equilib.driver import messages
@@ -139,7 +139,7 @@ class Run:
         watch = StallWatch(algorithm.patience, self._iterations, settings.tol)
         due = self._iterations + every
         while self._iterations < limit:
-            if perf_counter() > self._deadline:
+            if clock() > self._deadline:
                 self._check_last()
                 raise self._out_of_time()
             task.max_steps = (
@@ -183,7 +183,7 @@ class Run:
             point = assess(self._task.vi, self._validated(iterate).z)
             if point.residuals.worst < self._least():
                 self._best = point
-            if perf_counter() > self._deadline:
+            if clock() > self._deadline:
                 break
 
     def _validated(self, iterate: Any) -> Iterate:
@@ -198,7 +198,7 @@ class Run:
 
     def _check(self, iterate: Iterate) -> Point:
         point = assess(self._task.vi, iterate.z)
-        seconds = perf_counter() - self._began
+        seconds = clock() - self._began
         self._history.append(Record(self._iterations, *point.residuals, iterate.mu, seconds))
         if point.residuals.worst < self._least():
             self._best = point
@@ -283,7 +283,7 @@ class Run:
             self._iterations,
             newton.factorizations,
             vi.evaluations,
-            perf_counter() - self._began,
+            clock() - self._began,
             tuple(self._history),
             self._certificate,
             problem.players,

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
-from time import perf_counter
 from typing import Any
 
 import numpy as np
 
 from equilib._arrays import Vector, as_vector
+from equilib._jit import clock
 from equilib._threads import one_blas_thread
 from equilib.algorithms import Algorithm, Task
 from equilib.driver import choice
@@ -71,7 +71,7 @@ class Solver:
 
     def solve(self, start: Any = None) -> Solution:
         """Solve from `start`, a point or a Solution, or else from the last solution found."""
-        began, problem = perf_counter(), self._problem
+        began, problem = clock(), self._problem
         x, y = self._starting_point(start)
         # Threads slow BLAS down on all but large dense matrices, and tiny ones never use them.
         size = problem.n + len(problem.b) + len(problem.h)

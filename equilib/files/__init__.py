@@ -10,7 +10,6 @@ from equilib.errors import InvalidFile, InvalidProblem
 from equilib.problems.vi import AffineVI
 
 _FORMATS = {".json": "json_file", ".npz": "npz_file", ".mat": "mat_file"}
-READABLE = tuple(_FORMATS)
 WRITABLE = (*_FORMATS, ".csv")
 
 

@@ -4,7 +4,6 @@ A monotone affine VI has a solution exactly when its optimality conditions witho
 are feasible, so for such a problem one of the two proofs exists whenever there is no solution.
 """
 
-import time
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from equilib._arrays import Mask, Matrix, Vector
+from equilib._jit import clock
 from equilib._threads import interruptibly
 from equilib.kkt.box_vi import BoxVI
 
@@ -178,7 +178,7 @@ class _Search:
         from scipy.optimize import linprog
 
         options = {
-            "time_limit": min(max(self.deadline - time.perf_counter(), 0.01), _MOST_SECONDS),
+            "time_limit": min(max(self.deadline - clock(), 0.01), _MOST_SECONDS),
             "primal_feasibility_tolerance": 1e-10,
             "dual_feasibility_tolerance": 1e-10,
         }

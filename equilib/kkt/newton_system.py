@@ -2,13 +2,12 @@
 
 from collections.abc import Callable
 from math import inf
-from time import perf_counter
 from typing import Any, TypeVar
 
 import numpy as np
 
 from equilib._arrays import Vector
-from equilib._jit import kernel
+from equilib._jit import clock, kernel
 from equilib._threads import interruptibly
 from equilib.kkt.box_vi import BoxVI
 from equilib.linsolvers.auto import choose
@@ -191,12 +190,12 @@ class NewtonSystem:
         """Slow calls work on a helper thread, so that Ctrl-C and the time limit are felt."""
         if self._vi.size < _QUICK_SIZE:
             return call(*arguments)
-        began = perf_counter()
+        began = clock()
         if self._workspace and self._slowest < _SLOW:
             result = call(*arguments)
         else:
             result = interruptibly(lambda: call(*arguments), self._deadline)
-        self._slowest = max(self._slowest, perf_counter() - began)
+        self._slowest = max(self._slowest, clock() - began)
         return result
 
 

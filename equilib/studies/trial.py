@@ -75,7 +75,7 @@ class Trial:
 
     def _measure(self) -> Row:
         rule, methods = self.rule, (self.algorithm or "auto", self.linsolver or "auto")
-        # Kernels compile or load on first use, which a time limit must not count.
+        # Kernels load on first use, which a time limit must not count.
         solve(self.problem, *methods, max_iter=2)
         limits: dict[str, Any] = {"max_iter": rule.max_iter, "time_limit": rule.time_limit}
         run = partial(solve, self.problem, *methods, tol=rule.tol, **limits)
