@@ -63,7 +63,7 @@ def inner_kernel(function: Function) -> Function:
 
 
 def allocating_kernel(function: Function) -> Function:
-    """A kernel for set-up work, which may create and return arrays."""
+    """A kernel that may create and return arrays. Its sums keep their order."""
     return cast(Function, _Kernel(function, fastmath=False))
 
 
@@ -102,10 +102,8 @@ def _watch_compilation() -> None:
         def on_end(self, ended: Any) -> None:
             if ended.data["dispatcher"] is _Compiling.outermost:
                 seconds, since = _Compiling.spent
-                _Compiling.outermost, _Compiling.spent = (
-                    None,
-                    (seconds + perf_counter() - since, inf),
-                )
+                _Compiling.outermost = None
+                _Compiling.spent = seconds + perf_counter() - since, inf
                 if _Compiling.collecting:
                     gc.enable()
 

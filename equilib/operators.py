@@ -96,3 +96,18 @@ def diagonal_block(W: Matrix, span: slice) -> Matrix:
     if isinstance(W, LowRankUpdate):
         return LowRankUpdate(W.D[span, span], W.U[span], W.V[span])
     return W[span, span]
+
+
+def symmetric_triangle(D: Matrix, U: Matrix, V: Matrix, rows: Matrix | None = None) -> Matrix:
+    """For qdldl, the upper triangle of the symmetric part of D, bordered by rows', P and Q.
+
+    With P, Q = (U + V)/2, (U - V)/2, the symmetric part of U V' is P P' - Q Q'. All arguments are
+    sparse. The diagonal, which is the last entry of each column, is the caller's to fill.
+    """
+    border = [] if rows is None else [rows.T]
+    top = sp.hstack([sp.triu((D + D.T) / 2, 1), *border, (U + V) / 2, (U - V) / 2], format="csr")
+    size = top.shape[1]
+    top.resize((size, size))
+    triangle = sp.csc_matrix(top + sp.eye_array(size))
+    triangle.sort_indices()
+    return triangle

@@ -237,12 +237,8 @@ def _complete(z: Vector, dz: Vector, pairs: Pairs) -> float:
 def _products_after(pairs: Pairs, length: float) -> float:
     total = 0.0
     for side in range(2):
-        gap, force, d_gap, d_force = (
-            pairs.gap[side],
-            pairs.force[side],
-            pairs.d_gap[side],
-            pairs.d_force[side],
-        )
+        gap, force = pairs.gap[side], pairs.force[side]
+        d_gap, d_force = pairs.d_gap[side], pairs.d_force[side]
         for i in range(len(gap)):
             total += (gap[i] + length * d_gap[i]) * (force[i] + length * d_force[i])
     return total
@@ -272,16 +268,13 @@ def _recenter(pairs: Pairs, length: float, mu: float) -> None:
 
 @kernel
 def _move(z: Vector, dz: Vector, pairs: Pairs, length: float) -> float:
+    """Take the step, and sum the new products in the same pass."""
     for i in range(len(z)):
         z[i] += length * dz[i]
     total = 0.0
     for side in range(2):
-        gap, force, d_gap, d_force = (
-            pairs.gap[side],
-            pairs.force[side],
-            pairs.d_gap[side],
-            pairs.d_force[side],
-        )
+        gap, force = pairs.gap[side], pairs.force[side]
+        d_gap, d_force = pairs.d_gap[side], pairs.d_force[side]
         for i in range(len(z)):
             gap[i] += length * d_gap[i]
             force[i] += length * d_force[i]

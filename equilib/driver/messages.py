@@ -53,9 +53,8 @@ def explain(certificate: Certificate, problem: VI) -> str:
     bounds = [("lb", j) for j in np.flatnonzero(certificate.nu_lb)]
     bounds += [("ub", j) for j in np.flatnonzero(certificate.nu_ub)]
     shared = problem.players.shared if problem.players else ()
-    names: dict[
-        str, list[tuple[str, int]]
-    ] = {}  # Named constraints come first, since they say the most.
+    # Named constraints come first, since they say the most.
+    names: dict[str, list[tuple[str, int]]] = {}
     for name, matrix, start, stop in shared:
         hit = [row for row in rows if row[0] == matrix and start <= row[1] < stop]
         if hit and name != f"{matrix}[{start}]" and len(names) < _NAMED:

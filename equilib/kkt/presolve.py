@@ -61,9 +61,8 @@ def _find_parallel(rows: Csr) -> tuple[Indices, Vector]:
         if length < 2 or values[start] == 0:
             continue
         pattern, shape = length, 0.0
-        for entry in range(
-            start, start + length, length // 8 + 1
-        ):  # A sample tells most rows apart.
+        # A sample of the entries tells most rows apart.
+        for entry in range(start, start + length, length // 8 + 1):
             scrambled = np.int64(columns[entry]) * 40503 % 2147483647
             scrambled = scrambled * scrambled % 1000003
             pattern, shape = pattern + scrambled, shape + values[entry] * (1 + scrambled)

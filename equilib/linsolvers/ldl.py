@@ -3,13 +3,13 @@
 from typing import Any, ClassVar
 
 import numpy as np
-import scipy.sparse as sp
 from pydantic import Field
 
-from equilib._arrays import Matrix, Vector
+from equilib._arrays import Vector
 from equilib.linsolvers.base import Factorization, LinearSolver
 from equilib.linsolvers.krylov import fgmres
 from equilib.linsolvers.matrix import KKTMatrix
+from equilib.operators import symmetric_triangle
 
 
 class LDL(LinearSolver):
@@ -25,8 +25,7 @@ class LDL(LinearSolver):
 class _LDL(Factorization):
     """qdldl reads one triangle, so it is only ever given a symmetric matrix.
 
-    With P, Q = (U + V)/2, (U - V)/2, the symmetric part of U V' is P P' - Q Q'. Both factors
-    become borders. GMRES on the true matrix then accounts for the skew part.
+    That is the symmetric part of the true one. GMRES then accounts for the skew part.
     """
 
     _matrix: KKTMatrix | None = None
@@ -37,12 +36,7 @@ class _LDL(Factorization):
     def _load(self, matrix: KKTMatrix) -> None:
         n, kept, full = matrix.n, matrix.n + matrix.m, matrix.tocsr()
         D, C, U, V = full[:n, :n], full[n:kept, :n], full[:n, kept:], -full[kept:, :n].T
-        border = sp.hstack([C.T, (U + V) / 2, (U - V) / 2])
-        size = n + border.shape[1]
-        top = sp.hstack([sp.triu((D + D.T) / 2, 1), border], format="csr")
-        top.resize((size, size))
-        self._triangle: Matrix = sp.csc_matrix(top + sp.eye_array(size))
-        self._triangle.sort_indices()
+        self._triangle = symmetric_triangle(D, U, V, C)
         # A skew W leaves the symmetric part nearly singular, and rounding would swamp GMRES.
         self._floor = 1e-4 * abs(D - D.T).max(axis=1).toarray().ravel()
         self._own, self._matrix, self._U, self._Vt = D.diagonal(), matrix, U, V.T

@@ -148,11 +148,8 @@ def _factor_head(
             start += INDEX(1)
         entry = start
         while entry < end:
-            target, multiplier, other = (
-                tail[INDEX(rows[entry] - head)],
-                lower[entry] * inverse,
-                start,
-            )
+            target, other = tail[INDEX(rows[entry] - head)], start
+            multiplier = lower[entry] * inverse
             while other < end:
                 target[INDEX(rows[other] - head)] -= multiplier * upper[other]
                 other += INDEX(1)
@@ -176,13 +173,8 @@ def _update_with_four(
     layout: Layout, factors: _Entries, cursor: Indices, k: int, below: Vector, beside: Vector
 ) -> None:
     """Columns k to k + 3 at once, with a quarter of the scattering. Column k's cursor has moved."""
-    a, b, c, d, pivots = (
-        cursor[k] - INDEX(1),
-        cursor[k + 1],
-        cursor[k + 2],
-        cursor[k + 3],
-        factors.pivots,
-    )
+    a, b, c, d = cursor[k] - INDEX(1), cursor[k + 1], cursor[k + 2], cursor[k + 3]
+    pivots = factors.pivots
     rows = layout.rows[a : layout.starts[k + 1]]
     for own, other, target in (
         (factors.lower, factors.upper, below),

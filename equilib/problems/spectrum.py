@@ -5,7 +5,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from equilib._arrays import Matrix, Vector, dense
-from equilib.operators import factors
+from equilib.operators import factors, symmetric_triangle
 
 _DENSE_UP_TO = 1500
 _RESTARTS = 60
@@ -55,17 +55,13 @@ def _by_lanczos(W: Matrix) -> float | None:
 def _by_bisection(D: Matrix, U: Matrix, V: Matrix) -> float:
     """The largest shift that leaves the matrix definite, read from the signs of L D L' pivots.
 
-    The symmetric part of U V' is P P' - Q Q'. As borders, these add r pivots of each sign.
+    The borders that stand for U V' add r pivots of each sign.
     """
     import qdldl
 
     (n, r), lengths = U.shape, [np.sqrt((M**2).sum(axis=0)) + 1e-300 for M in (U, V)]
     balance = np.sqrt(lengths[1]) / np.sqrt(lengths[0])
-    U, V = U * balance, V * (1 / balance)
-    top = sp.hstack([sp.triu(D, 1), (U + V) / 2, (U - V) / 2], format="csr")
-    top.resize((n + 2 * r,) * 2)
-    triangle = sp.csc_matrix(top + sp.eye_array(n + 2 * r))
-    triangle.sort_indices()
+    triangle = symmetric_triangle(D, U * balance, V * (1 / balance))
     scale = float(abs(D).sum(axis=1).max() + lengths[0] @ lengths[1])
     low, high, solver = -1.01 * scale, scale, None
     while high - low > 1e-13 * scale > 0:
