@@ -16,10 +16,10 @@ from equilib.errors import (
     UnsupportedProblem,
 )
 from equilib.files import load, save
-from equilib.operators import LowRankUpdate
 from equilib.problems.builder import GameBuilder
 from equilib.problems.game import QuadraticGame
 from equilib.problems.nonlinear import NonlinearGame, NonlinearVI, lcp, mcp
+from equilib.problems.operators import LowRankUpdate
 from equilib.problems.vi import VI, AffineVI
 from equilib.status import Status
 

@@ -146,10 +146,10 @@ def test_a_native_call_that_never_returns_can_be_left(limit, outcome):
 
 def test_compiling_is_announced_once_and_not_counted(tmp_path):
     code = (
-        "from equilib import _jit, _csr; import time, numpy, numba\n"
-        "wall, ours = time.perf_counter(), _jit.clock()\n"
-        "_csr.Csr.of(numpy.eye(2)).transposed()\n"
-        "print(time.perf_counter() - wall - (_jit.clock() - ours) > 1e-3)"
+        "from equilib._support import jit, csr; import time, numpy, numba\n"
+        "wall, ours = time.perf_counter(), jit.clock()\n"
+        "csr.Csr.of(numpy.eye(2)).transposed()\n"
+        "print(time.perf_counter() - wall - (jit.clock() - ours) > 1e-3)"
     )
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     options = {"env": environment, "capture_output": True, "text": True, "check": True}

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from equilib._arrays import Vector
+from equilib._support.arrays import Vector
 
 
 class Anderson:

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from equilib._arrays import Vector
-from equilib._csr import Csr
-from equilib._jit import kernel
+from equilib._support.arrays import Vector
+from equilib._support.csr import Csr
+from equilib._support.jit import kernel
 from equilib.algorithms.base import Task
 
 _ACCURACY = 1e-6

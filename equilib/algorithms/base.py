@@ -7,10 +7,10 @@ from enum import Enum
 from math import nan
 from typing import ClassVar, NamedTuple
 
-from equilib._arrays import Vector
+from equilib._support.arrays import Vector
+from equilib._support.options import Options
 from equilib.kkt.box_vi import BoxVI
 from equilib.kkt.newton_system import NewtonSystem
-from equilib.options import Options
 
 
 class Need(Enum):

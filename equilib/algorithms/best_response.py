@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from pydantic import Field
 
-from equilib._arrays import Mask, Vector
+from equilib._support.arrays import Mask, Vector
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
 from equilib.algorithms.pd_ipm import PrimalDualIPM
 from equilib.algorithms.responses import Responses

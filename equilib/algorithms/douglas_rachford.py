@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 from pydantic import Field
 
-from equilib._arrays import Vector
+from equilib._support.arrays import Vector
 from equilib.algorithms.anderson import Anderson
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
 

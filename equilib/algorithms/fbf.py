@@ -11,7 +11,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from equilib._arrays import Vector
+from equilib._support.arrays import Vector
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
 from equilib.algorithms.local_sets import LocalSets
 from equilib.kkt.box_vi import BoxVI

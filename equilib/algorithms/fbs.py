@@ -11,9 +11,9 @@ from typing import ClassVar
 import numpy as np
 from pydantic import Field
 
-from equilib._arrays import Vector
-from equilib._csr import Csr
-from equilib._jit import allocating_kernel, kernel
+from equilib._support.arrays import Vector
+from equilib._support.csr import Csr
+from equilib._support.jit import allocating_kernel, kernel
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
 from equilib.algorithms.local_sets import LocalSets
 from equilib.status import Status, Stop

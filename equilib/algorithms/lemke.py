@@ -8,8 +8,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from equilib._arrays import Vector, require_memory
-from equilib._pivoting import FOUND, RUNNING, Path
+from equilib._support.arrays import Vector, require_memory
+from equilib._support.pivoting import FOUND, RUNNING, Path
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
 from equilib.algorithms.polish import polish
 from equilib.kkt.box_vi import BoxVI

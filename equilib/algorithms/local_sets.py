@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from equilib._arrays import Indices, Mask, Vector
-from equilib._csr import Csr
-from equilib._jit import allocating_kernel, kernel
+from equilib._support.arrays import Indices, Mask, Vector
+from equilib._support.csr import Csr
+from equilib._support.jit import allocating_kernel, kernel
 from equilib.kkt.box_vi import BoxVI
 
 

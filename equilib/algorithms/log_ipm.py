@@ -13,7 +13,7 @@ from typing import ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from equilib._arrays import Vector
+from equilib._support.arrays import Vector
 from equilib.algorithms.barrier import Barrier
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
 from equilib.algorithms.polish import polish, polish_or_go_on

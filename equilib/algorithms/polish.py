@@ -10,8 +10,8 @@ from itertools import islice
 
 import numpy as np
 
-from equilib._arrays import Indices, Vector
-from equilib._jit import kernel
+from equilib._support.arrays import Indices, Vector
+from equilib._support.jit import kernel
 from equilib.algorithms.base import Iterate, Task
 from equilib.kkt.newton_system import HELD
 from equilib.status import Stop

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from equilib import files, problems
-from equilib._disk import writing
+from equilib._support.disk import writing
 from equilib.errors import InvalidFile, InvalidOption, InvalidProblem, suggest
 from equilib.problems.vi import VI
 

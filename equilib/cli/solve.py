@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from equilib import algorithms, files, linsolvers
-from equilib._disk import write_csv, write_text
+from equilib._support.disk import write_csv, write_text
 from equilib.cli import inputs
 from equilib.driver.solution import Solution
 from equilib.driver.solver import solve

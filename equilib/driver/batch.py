@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from equilib._threads import one_blas_thread
+from equilib._support.threads import one_blas_thread
 from equilib.algorithms import Algorithm
 from equilib.driver import choice
 from equilib.driver.solution import Solution

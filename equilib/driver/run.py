@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from equilib._jit import clock
-from equilib._threads import OutOfTime
+from equilib._support.jit import clock
+from equilib._support.threads import OutOfTime
 from equilib.algorithms import Algorithm, Iterate, Need, Task
 from equilib.driver import messages
 from equilib.driver.settings import Settings

@@ -5,8 +5,8 @@ from typing import Any
 
 from pydantic import Field
 
+from equilib._support.options import Options
 from equilib.driver.solution import Progress
-from equilib.options import Options
 
 
 class Settings(Options):

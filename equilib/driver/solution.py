@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from equilib._arrays import Vector
+from equilib._support.arrays import Vector
 from equilib.kkt.certificates import Certificate
 from equilib.kkt.residuals import Residuals
 from equilib.problems.players import Players

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from equilib._arrays import Vector, as_vector
-from equilib._jit import clock
-from equilib._threads import one_blas_thread
+from equilib._support.arrays import Vector, as_vector
+from equilib._support.jit import clock
+from equilib._support.threads import one_blas_thread
 from equilib.algorithms import Algorithm, Task
 from equilib.driver import choice
 from equilib.driver.run import Run

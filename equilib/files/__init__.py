@@ -4,7 +4,7 @@ from importlib import import_module
 from pathlib import Path
 from types import ModuleType
 
-from equilib._disk import PathLike
+from equilib._support.disk import PathLike
 from equilib.driver.solution import Solution
 from equilib.errors import InvalidFile, InvalidProblem
 from equilib.problems.vi import AffineVI

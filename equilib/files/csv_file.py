@@ -1,6 +1,6 @@
 """A solution as a table, with one row for each variable of each player."""
 
-from equilib._disk import PathLike, write_csv
+from equilib._support.disk import PathLike, write_csv
 from equilib.driver.solution import Solution
 from equilib.files.schema import VERSION
 

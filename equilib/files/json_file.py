@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from equilib._disk import PathLike, read_text, write_text
+from equilib._support.disk import PathLike, read_text, write_text
 from equilib.errors import InvalidProblem
 from equilib.files.documents import Tree, sparse_tree
 

@@ -8,13 +8,13 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
-from equilib._arrays import as_limits, as_matrix, as_vector
-from equilib._disk import MOST_BINARY_BYTES, PathLike, read_bytes, writing
+from equilib._support.arrays import as_limits, as_matrix, as_vector
+from equilib._support.disk import MOST_BINARY_BYTES, PathLike, read_bytes, writing
 from equilib.errors import InvalidProblem, suggest
 from equilib.files import archives
 from equilib.files.documents import CONSTRAINTS, Tree
 from equilib.files.mat_screen import screen
-from equilib.operators import as_operator
+from equilib.problems.operators import as_operator
 
 _SEPARATOR = "__"
 _TEXT = ("name", "description", "names")

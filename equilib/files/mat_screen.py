@@ -5,7 +5,7 @@ import zlib
 from collections.abc import Iterator
 from math import prod
 
-from equilib._disk import MOST_BINARY_BYTES
+from equilib._support.disk import MOST_BINARY_BYTES
 from equilib.errors import InvalidProblem
 from equilib.files.schema import MOST_ROWS
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from equilib._disk import MOST_BINARY_BYTES, PathLike, read_bytes, writing
+from equilib._support.disk import MOST_BINARY_BYTES, PathLike, read_bytes, writing
 from equilib.errors import InvalidProblem
 from equilib.files import archives
 from equilib.files.documents import Tree

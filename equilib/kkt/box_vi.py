@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from equilib._arrays import Matrix, Vector
-from equilib._csr import Csr
-from equilib._jit import kernel
+from equilib._support.arrays import Matrix, Vector
+from equilib._support.csr import Csr
+from equilib._support.jit import kernel
 from equilib.kkt import scaling
 from equilib.kkt.presolve import Parallel, find_parallel, presolve
 from equilib.linsolvers.matrix import KKTMatrix
-from equilib.operators import LowRankUpdate, as_operator, factors
+from equilib.problems.operators import LowRankUpdate, as_operator, factors
 from equilib.problems.vi import VI, AffineVI
 
 _LOPSIDED = 300.0  # Units that are off by more than this are worth changing.

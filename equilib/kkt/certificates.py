@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from equilib._arrays import Mask, Matrix, Vector
-from equilib._jit import clock
-from equilib._threads import interruptibly
+from equilib._support.arrays import Mask, Matrix, Vector
+from equilib._support.jit import clock
+from equilib._support.threads import interruptibly
 from equilib.kkt.box_vi import BoxVI
 
 _BACKWARD = 1e-10  # A proof must hold exactly for data within this relative distance of the user's.

@@ -6,9 +6,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from equilib._arrays import Vector
-from equilib._jit import clock, kernel
-from equilib._threads import interruptibly
+from equilib._support.arrays import Vector
+from equilib._support.jit import clock, kernel
+from equilib._support.threads import interruptibly
 from equilib.kkt.box_vi import BoxVI
 from equilib.linsolvers.auto import choose
 from equilib.linsolvers.base import Factorization, LinearSolver

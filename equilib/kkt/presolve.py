@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from equilib._arrays import Indices, Vector
-from equilib._csr import Csr
-from equilib._jit import allocating_kernel, inner_kernel
+from equilib._support.arrays import Indices, Vector
+from equilib._support.csr import Csr
+from equilib._support.jit import allocating_kernel, inner_kernel
 
 _SAME = 1e-14  # Relative differences up to this are rounding.
 

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from equilib._arrays import Vector
-from equilib._csr import INDEX, Csr
-from equilib._jit import inner_kernel, kernel
+from equilib._support.arrays import Vector
+from equilib._support.csr import INDEX, Csr
+from equilib._support.jit import inner_kernel, kernel
 from equilib.kkt.box_vi import BoxVI
 from equilib.kkt.presolve import restore_multipliers
 from equilib.problems.vi import AffineVI

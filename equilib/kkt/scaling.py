@@ -6,9 +6,9 @@ it starts from the least-squares scaling of Curtis and Reid (1972), which is uni
 
 import numpy as np
 
-from equilib._arrays import Indices, Vector
-from equilib._csr import INDEX, Csr
-from equilib._jit import allocating_kernel, inner_kernel, kernel
+from equilib._support.arrays import Indices, Vector
+from equilib._support.csr import INDEX, Csr
+from equilib._support.jit import allocating_kernel, inner_kernel, kernel
 from equilib.linsolvers.matrix import KKTMatrix
 
 _SLACK_WEIGHT = 0.05  # Of a limit that 0 satisfies: it may lie arbitrarily far out.

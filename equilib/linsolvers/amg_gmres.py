@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from pydantic import Field
 
-from equilib._arrays import Matrix, Vector, require_memory
+from equilib._support.arrays import Matrix, Vector, require_memory
 from equilib.linsolvers.base import Factorization, LinearSolver
 from equilib.linsolvers.dense_lu import PivotedLU
 from equilib.linsolvers.krylov import fgmres

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from equilib._arrays import Matrix
+from equilib._support.arrays import Matrix
 from equilib.linsolvers.amg_gmres import AmgGmres
 from equilib.linsolvers.base import LinearSolver
 from equilib.linsolvers.dense_lu import DenseLU

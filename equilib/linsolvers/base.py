@@ -3,9 +3,9 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
-from equilib._arrays import Vector
+from equilib._support.arrays import Vector
+from equilib._support.options import Options
 from equilib.linsolvers.matrix import KKTMatrix
-from equilib.options import Options
 
 
 class Factorization(ABC):

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.linalg.blas import dsyrk
 from scipy.linalg.lapack import dgetrf, dgetrs
 
-from equilib._arrays import Vector, require_memory
-from equilib._jit import kernel
+from equilib._support.arrays import Vector, require_memory
+from equilib._support.jit import kernel
 from equilib.linsolvers.base import Factorization, LinearSolver
 from equilib.linsolvers.matrix import KKTMatrix
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from equilib._arrays import Vector
+from equilib._support.arrays import Vector
 
 Map = Callable[[Vector], Vector]
 

@@ -5,11 +5,11 @@ from typing import Any, ClassVar
 import numpy as np
 from pydantic import Field
 
-from equilib._arrays import Vector
+from equilib._support.arrays import Vector
 from equilib.linsolvers.base import Factorization, LinearSolver
 from equilib.linsolvers.krylov import fgmres
 from equilib.linsolvers.matrix import KKTMatrix
-from equilib.operators import symmetric_triangle
+from equilib.problems.operators import symmetric_triangle
 
 
 class LDL(LinearSolver):

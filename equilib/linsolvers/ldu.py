@@ -12,9 +12,9 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from equilib._arrays import Indices, Vector
-from equilib._csr import INDEX
-from equilib._jit import inner_kernel, kernel
+from equilib._support.arrays import Indices, Vector
+from equilib._support.csr import INDEX
+from equilib._support.jit import inner_kernel, kernel
 from equilib.linsolvers.base import Factorization, LinearSolver
 from equilib.linsolvers.dense_lu import PivotedLU
 from equilib.linsolvers.matrix import KKTMatrix

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from equilib._arrays import Matrix, Vector
-from equilib._csr import INDEX, Csr, multiply_through
-from equilib._jit import kernel
+from equilib._support.arrays import Matrix, Vector
+from equilib._support.csr import INDEX, Csr, multiply_through
+from equilib._support.jit import kernel
 
 
 class KKTMatrix:

@@ -5,9 +5,9 @@ from math import isqrt
 import numpy as np
 import scipy.sparse as sp
 
-from equilib._arrays import Indices, Mask
-from equilib._csr import INDEX, Csr
-from equilib._jit import allocating_kernel, kernel
+from equilib._support.arrays import Indices, Mask
+from equilib._support.csr import INDEX, Csr
+from equilib._support.jit import allocating_kernel, kernel
 from equilib.linsolvers.matrix import KKTMatrix
 
 _MOST_AGGREGATES = 4000  # More would make a dense border dearer than leaving them to AMD.

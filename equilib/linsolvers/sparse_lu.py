@@ -5,7 +5,7 @@ from typing import ClassVar
 import numpy as np
 from pydantic import Field
 
-from equilib._arrays import Vector
+from equilib._support.arrays import Vector
 from equilib.linsolvers.base import Factorization, LinearSolver
 from equilib.linsolvers.matrix import KKTMatrix
 from equilib.linsolvers.ordering import fill_reducing_order

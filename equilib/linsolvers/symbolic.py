@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from equilib._arrays import Indices, require_memory
-from equilib._csr import INDEX, Csr
-from equilib._jit import allocating_kernel, kernel
+from equilib._support.arrays import Indices, require_memory
+from equilib._support.csr import INDEX, Csr
+from equilib._support.jit import allocating_kernel, kernel
 from equilib.linsolvers.matrix import KKTMatrix
 from equilib.linsolvers.ordering import fill_reducing_order
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from equilib._arrays import Indices, Matrix, Vector, as_matrix, as_numbers
+from equilib._support.arrays import Indices, Matrix, Vector, as_matrix, as_numbers
 from equilib.errors import InvalidProblem
 
 

@@ -6,7 +6,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from equilib._arrays import (
+from equilib._support.arrays import (
     Matrix,
     Vector,
     as_flat,
@@ -17,9 +17,9 @@ from equilib._arrays import (
     require_finite,
 )
 from equilib.errors import InvalidProblem, suggest
-from equilib.operators import LowRankUpdate
 from equilib.problems.blocks import Blocks, as_block, block_shape, constant
 from equilib.problems.game import QuadraticGame
+from equilib.problems.operators import LowRankUpdate
 from equilib.problems.players import SharedRows
 from equilib.problems.polyhedron import checked_bounds, checked_rows
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from equilib._arrays import Vector, dense, require_memory
-from equilib._pivoting import solve_box_lcp
-from equilib.operators import diagonal_block
+from equilib._support.arrays import Vector, dense, require_memory
+from equilib._support.pivoting import solve_box_lcp
+from equilib.problems.operators import diagonal_block
 from equilib.problems.players import Players
 from equilib.problems.vi import AffineVI
 

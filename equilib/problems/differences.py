@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from equilib._arrays import Indices, Matrix, Vector, require_memory
-from equilib._csr import Csr
-from equilib._jit import allocating_kernel
+from equilib._support.arrays import Indices, Matrix, Vector, require_memory
+from equilib._support.csr import Csr
+from equilib._support.jit import allocating_kernel
 
 _RELATIVE_STEP = float(np.sqrt(np.finfo(float).eps))
 

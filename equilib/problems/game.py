@@ -6,10 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from equilib._arrays import Vector, as_vector
+from equilib._support.arrays import Vector, as_vector
 from equilib.errors import InvalidProblem
-from equilib.operators import scale_rows
 from equilib.problems.deviation import Verification, verify
+from equilib.problems.operators import scale_rows
 from equilib.problems.own_costs import players_costs, require_convex
 from equilib.problems.players import Players
 from equilib.problems.spectrum import is_symmetric

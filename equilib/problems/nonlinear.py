@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from equilib._arrays import Matrix, Vector, as_flat, as_matrix, as_vector, dense
+from equilib._support.arrays import Matrix, Vector, as_flat, as_matrix, as_vector, dense
 from equilib.errors import InvalidProblem
-from equilib.operators import LowRankUpdate, as_operator
 from equilib.problems.differences import column_groups, finite_differences
+from equilib.problems.operators import LowRankUpdate, as_operator
 from equilib.problems.players import Players
 from equilib.problems.vi import VI, AffineVI
 

@@ -3,11 +3,11 @@
 import numpy as np
 import scipy.sparse as sp
 
-from equilib._arrays import Indices, Matrix, Vector
-from equilib._csr import Csr
-from equilib._jit import allocating_kernel, inner_kernel
+from equilib._support.arrays import Indices, Matrix, Vector
+from equilib._support.csr import Csr
+from equilib._support.jit import allocating_kernel, inner_kernel
 from equilib.errors import InvalidProblem
-from equilib.operators import diagonal_block, factors, scale_rows
+from equilib.problems.operators import diagonal_block, factors, scale_rows
 from equilib.problems.players import Players
 from equilib.problems.spectrum import is_symmetric, least_symmetric_eigenvalue
 

@@ -9,9 +9,9 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from equilib._arrays import Indices, Mask, Matrix, Vector, as_vector
-from equilib._csr import Csr
-from equilib._jit import allocating_kernel
+from equilib._support.arrays import Indices, Mask, Matrix, Vector, as_vector
+from equilib._support.csr import Csr
+from equilib._support.jit import allocating_kernel
 from equilib.errors import InvalidProblem
 
 

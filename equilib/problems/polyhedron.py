@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from equilib._arrays import Matrix, Vector, as_limits, as_matrix, as_vector
+from equilib._support.arrays import Matrix, Vector, as_limits, as_matrix, as_vector
 from equilib.errors import InvalidProblem
 
 

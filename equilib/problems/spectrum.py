@@ -4,8 +4,8 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from equilib._arrays import Matrix, Vector, dense
-from equilib.operators import factors, symmetric_triangle
+from equilib._support.arrays import Matrix, Vector, dense
+from equilib.problems.operators import factors, symmetric_triangle
 
 _DENSE_UP_TO = 1500
 _RESTARTS = 60

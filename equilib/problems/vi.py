@@ -8,10 +8,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from equilib._arrays import Matrix, Vector, as_vector
+from equilib._support.arrays import Matrix, Vector, as_vector
 from equilib.errors import InvalidProblem, suggest
-from equilib.operators import as_operator
 from equilib.problems.differences import finite_differences
+from equilib.problems.operators import as_operator
 from equilib.problems.players import Players
 from equilib.problems.polyhedron import checked_bounds, checked_rows
 from equilib.problems.spectrum import least_symmetric_eigenvalue

@@ -5,7 +5,7 @@ import os
 from dataclasses import asdict
 from typing import Any
 
-from equilib._disk import MOST_TEXT_BYTES, PathLike, read_bytes, write_text
+from equilib._support.disk import MOST_TEXT_BYTES, PathLike, read_bytes, write_text
 from equilib.errors import InvalidFile
 from equilib.studies.comparison import VERSION, Row
 

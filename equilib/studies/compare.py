@@ -7,7 +7,7 @@ from itertools import product
 from typing import Any, Literal
 
 from equilib import problems as gallery
-from equilib._disk import PathLike
+from equilib._support.disk import PathLike
 from equilib._version import __version__
 from equilib.algorithms import Algorithm
 from equilib.driver.batch import run_all

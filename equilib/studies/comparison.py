@@ -7,7 +7,7 @@ from math import isfinite
 from pathlib import Path
 from typing import Any
 
-from equilib._disk import PathLike, write_csv, write_text
+from equilib._support.disk import PathLike, write_csv, write_text
 from equilib.errors import InvalidFile
 from equilib.files.json_file import plain
 

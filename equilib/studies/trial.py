@@ -11,14 +11,14 @@ import numpy as np
 import scipy.sparse as sp
 from pydantic import Field
 
-from equilib._arrays import Vector
+from equilib._support.arrays import Vector
+from equilib._support.options import Options
 from equilib.algorithms import Algorithm
 from equilib.driver.solution import Progress, Solution
 from equilib.driver.solver import solve
 from equilib.errors import UnsupportedProblem
 from equilib.linsolvers import LinearSolver
-from equilib.operators import factors
-from equilib.options import Options
+from equilib.problems.operators import factors
 from equilib.problems.vi import VI, AffineVI
 from equilib.studies.comparison import Row
 

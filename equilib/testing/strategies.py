@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 from hypothesis import strategies as st
 
-from equilib._arrays import Vector
-from equilib.operators import LowRankUpdate
+from equilib._support.arrays import Vector
 from equilib.problems.game import QuadraticGame
 from equilib.problems.nonlinear import NonlinearVI
+from equilib.problems.operators import LowRankUpdate
 
 
 class Planted(NamedTuple):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from equilib._arrays import Vector
+from equilib._support.arrays import Vector
 from equilib.problems.builder import GameBuilder
 from equilib.problems.gallery.parameters import Real, gallery_problem
 from equilib.problems.game import QuadraticGame

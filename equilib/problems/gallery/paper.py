@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from equilib._arrays import Vector, as_vector, require_memory
+from equilib._support.arrays import Vector, as_vector, require_memory
 from equilib.errors import InvalidProblem
 from equilib.problems.builder import GameBuilder
 from equilib.problems.gallery.parameters import Count, Range, Real, Seed, Share, gallery_problem

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from equilib._arrays import Indices, Mask, Matrix, Vector, as_numbers, as_vector
+from equilib._support.arrays import Indices, Mask, Matrix, Vector, as_numbers, as_vector
 from equilib.errors import InvalidProblem
 
 

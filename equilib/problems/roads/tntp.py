@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from equilib._disk import PathLike, read_text
+from equilib._support.disk import PathLike, read_text
 from equilib.errors import InvalidFile, InvalidProblem
 from equilib.problems.roads.network import Network
 from equilib.problems.roads.wardrop import Wardrop

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from equilib._arrays import Matrix, Vector, as_limits, as_vector
+from equilib._support.arrays import Matrix, Vector, as_limits, as_vector
 from equilib.errors import InvalidProblem
-from equilib.operators import LowRankUpdate
+from equilib.problems.operators import LowRankUpdate
 from equilib.problems.roads.network import Network
 from equilib.problems.vi import VI
 

@@ -7,7 +7,7 @@ from functools import cached_property
 from math import inf
 from typing import Any, TypeVar
 
-from equilib._jit import clock
+from equilib._support.jit import clock
 
 T = TypeVar("T")
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from equilib._arrays import Matrix, Vector, as_matrix, dense, require_finite, require_memory
+from equilib._support.arrays import Matrix, Vector, as_matrix, dense, require_finite, require_memory
 from equilib.errors import InvalidProblem
 
 __all__ = ["LowRankUpdate"]

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from equilib._arrays import Indices, Matrix, Vector
-from equilib._jit import kernel
+from equilib._support.arrays import Indices, Matrix, Vector
+from equilib._support.jit import kernel
 
 # Unsigned indices spare numba its test for negative ones.
 INDEX = np.uint32

@@ -6,8 +6,8 @@ lexicographically, so degenerate problems cannot cycle. The data should be of or
 
 import numpy as np
 
-from equilib._arrays import Indices, Vector
-from equilib._jit import allocating_kernel, inner_kernel, kernel
+from equilib._support.arrays import Indices, Vector
+from equilib._support.jit import allocating_kernel, inner_kernel, kernel
 
 RUNNING, FOUND, RAY = 0, 1, 2
 _PIVOT, _TIE, _ZERO = 1e-10, 1e-12, 1e-9

@@ -1,0 +1,1 @@
+"""What every layer stands on: arrays, kernels, threads, pivoting and the disk."""
