@@ -15,7 +15,7 @@ from pydantic import Field
 from equilib._support.arrays import Mask, Vector
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
 from equilib.algorithms.pd_ipm import PrimalDualIPM
-from equilib.algorithms.responses import Responses
+from equilib.algorithms.shared.responses import Responses
 from equilib.kkt.box_vi import BoxVI
 from equilib.kkt.newton_system import NewtonSystem
 from equilib.kkt.residuals import assess

@@ -11,8 +11,8 @@ import numpy as np
 from pydantic import Field
 
 from equilib._support.arrays import Vector
-from equilib.algorithms.anderson import Anderson
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
+from equilib.algorithms.shared.anderson import Anderson
 
 _FREE = 1e-4  # An unbounded unknown needs no splitting, so its weight is nearly nil.
 _FIRST_REVIEW = 25

@@ -11,7 +11,7 @@ import numpy as np
 from equilib._support.arrays import Vector, require_memory
 from equilib._support.pivoting import FOUND, RUNNING, Path
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
-from equilib.algorithms.polish import polish
+from equilib.algorithms.shared.polish import polish
 from equilib.kkt.box_vi import BoxVI
 from equilib.status import Status, Stop
 

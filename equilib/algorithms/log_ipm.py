@@ -14,9 +14,9 @@ import numpy as np
 from pydantic import Field
 
 from equilib._support.arrays import Vector
-from equilib.algorithms.barrier import Barrier
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
-from equilib.algorithms.polish import polish, polish_or_go_on
+from equilib.algorithms.shared.barrier import Barrier
+from equilib.algorithms.shared.polish import polish, polish_or_go_on
 
 _MOST_SHRINKING = 1e3  # Of r in one step; without a limit, r would reach 0 where nothing binds.
 _MOST_GROWTH = 10.0

@@ -12,9 +12,9 @@ import numpy as np
 from pydantic import Field
 
 from equilib._support.arrays import Vector
-from equilib.algorithms.barrier import Barrier
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
-from equilib.algorithms.polish import polish, polish_or_go_on
+from equilib.algorithms.shared.barrier import Barrier
+from equilib.algorithms.shared.polish import polish, polish_or_go_on
 from equilib.status import Status, Stop
 
 _SHORT = 0.05  # Steps this short, several times running, are a stall.

@@ -10,9 +10,9 @@ from typing import ClassVar
 from pydantic import Field
 
 from equilib._support.arrays import Vector
-from equilib.algorithms.barrier import Barrier
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
-from equilib.algorithms.polish import polish, polish_or_go_on
+from equilib.algorithms.shared.barrier import Barrier
+from equilib.algorithms.shared.polish import polish, polish_or_go_on
 from equilib.kkt.box_vi import BoxVI
 
 # The method crawls if the solution lies far beyond its start, so it then starts again further out.
