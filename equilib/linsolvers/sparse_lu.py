@@ -7,8 +7,8 @@ from pydantic import Field
 
 from equilib._support.arrays import Vector
 from equilib.linsolvers.base import Factorization, LinearSolver
+from equilib.linsolvers.elimination.ordering import fill_reducing_order
 from equilib.linsolvers.matrix import KKTMatrix
-from equilib.linsolvers.ordering import fill_reducing_order
 
 
 class SparseLU(LinearSolver):

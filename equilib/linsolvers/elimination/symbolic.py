@@ -11,8 +11,8 @@ import numpy as np
 from equilib._support.arrays import Indices, require_memory
 from equilib._support.csr import INDEX, Csr
 from equilib._support.jit import allocating_kernel, kernel
+from equilib.linsolvers.elimination.ordering import fill_reducing_order
 from equilib.linsolvers.matrix import KKTMatrix
-from equilib.linsolvers.ordering import fill_reducing_order
 
 
 class Layout(NamedTuple):

@@ -1,0 +1,1 @@
+"""Sparse elimination without pivoting: the order, the pattern of the factors, the arithmetic."""
