@@ -1,7 +1,7 @@
 """Complementary pivoting on the dense LCP of M z + q over a box.
 
 C. E. Lemke, Bimatrix equilibrium points and mathematical programming, 1965. Ties are broken
-lexicographically, so degenerate problems cannot cycle. The data should be of order one.
+lexicographically, so only rounding can make a path cycle. The data should be of order one.
 """
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from equilib._support.arrays import Indices, Vector
 from equilib._support.jit import allocating_kernel, inner_kernel, kernel
 
-RUNNING, FOUND, RAY = 0, 1, 2
+RUNNING, FOUND, RAY, CYCLE = 0, 1, 2, 3
 _PIVOT, _TIE, _ZERO = 1e-10, 1e-12, 1e-9
 _FAR = 1e3  # Measuring a variable from a bound farther off than this would cost digits.
 
@@ -31,6 +31,8 @@ class Path:
         self._scratch = np.empty(size + 2), np.empty(size), np.empty(size, np.int64)
         self._first = 2 * size if label is None else size + label
         self._entering = self._first
+        self._trail = np.zeros(4, np.int64)
+        self._most = 1000 + 100 * size  # Paths can be exponentially long, but rarely pass 3 * size.
         self.state, self.pivots = RUNNING, 0
 
     @property
@@ -39,12 +41,13 @@ class Path:
 
     def advance(self, limit: int) -> int:
         """Take up to `limit` pivots, and return how many were taken."""
+        ends = self._entering, self._first, min(limit, self._most - self.pivots)
         self.state, self._entering, taken = _follow(
-            self._table, self._variables, self._entering, self._first, limit, *self._scratch
+            self._table, self._variables, self._trail, *ends, *self._scratch
         )
         self.pivots += taken
-        if self.state == RUNNING and self.pivots > 1000 + 100 * len(self._table):
-            self.state = RAY  # Rounding has sent the path in a circle.
+        if self.state == RUNNING and self.pivots >= self._most:
+            self.state = CYCLE
         return taken
 
     def point(self) -> Vector:
@@ -101,6 +104,7 @@ def _set_up(
 def _follow(
     table: Vector,
     variables: Indices,
+    trail: Indices,
     entering: int,
     first: int,
     limit: int,
@@ -139,6 +143,31 @@ def _follow(
         slot_of[entering], slot_of[leaving] = row, size + column
         entering = leaving + size if leaving < size else leaving - size
         taken += 1
+        if _has_returned(trail, occupant[row], leaving, entering):
+            return CYCLE, entering, taken
+
+
+@inner_kernel
+def _has_returned(trail: Indices, entered: int, left: int, entering: int) -> bool:
+    """Brent's test for a cycle, on a hash of the basis. It sees one within three times round.
+
+    `trail` holds that hash, a remembered state, its age, and the age at which to renew it.
+    """
+    trail[0] ^= _scrambled(entered) ^ _scrambled(left)
+    state = trail[0] + _scrambled(-1 - entering)
+    if state == trail[1]:
+        return True
+    trail[2] += 1
+    if trail[2] > trail[3]:
+        trail[1], trail[2], trail[3] = state, 0, 2 * trail[3] + 1
+    return False
+
+
+@inner_kernel
+def _scrambled(number: int) -> int:
+    mixed = (np.int64(number) + 1) * 0x2545F4914F6CDD1D
+    mixed = (mixed ^ (mixed >> 29)) * 0x2545F4914F6CDD1D
+    return int(mixed ^ (mixed >> 32))
 
 
 @inner_kernel

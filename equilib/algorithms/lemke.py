@@ -3,19 +3,22 @@
 C. E. Lemke, Bimatrix equilibrium points and mathematical programming, 1965.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import ClassVar
 
 import numpy as np
 
 from equilib._support.arrays import Vector, require_memory
-from equilib._support.pivoting import FOUND, RUNNING, Path
+from equilib._support.pivoting import CYCLE, FOUND, RAY, RUNNING, Path
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
+from equilib.algorithms.shared.free_variables import WithoutFreeVariables
 from equilib.algorithms.shared.polish import polish
 from equilib.kkt.box_vi import BoxVI
 from equilib.status import Status, Stop
 
-_LABELS = 8
+_LABELS = 8  # Each is one more path to follow on a problem that may have no solution.
+_REFINABLE = 1e-6  # The error that rounding in the pivots can explain.
+_ENDINGS = {RAY: "on a ray", CYCLE: "in a cycle", FOUND: "at a false solution"}
 _WORK_PER_YIELD = 5e7  # Keeps Ctrl-C and the time limit within reach.
 
 
@@ -30,24 +33,38 @@ class Lemke(Algorithm):
         size = task.vi.size
         require_memory(12.0 * size**2, "lemke", "Use algorithm='pd-ipm' or 'auto'.")
         chunk = 1 + int(_WORK_PER_YIELD / (2 * size) ** 2)
-        for path in _paths(task.vi):
+        vi, endings = task.vi, []
+        for path, to_z in _paths(vi):
             while path.state == RUNNING:
                 pivots = path.advance(min(task.max_steps, chunk))
-                yield Iterate(path.point(), steps=pivots)
-            if path.state == FOUND:
+                yield Iterate(z := to_z(path.point()), steps=pivots)
+            if path.state == FOUND and _is_an_end(vi, z):
                 return
-        raise Stop(Status.NUMERICAL_ERROR, "Every path of lemke ended on a ray.")
+            endings.append(_ENDINGS[path.state])
+        listed = " or ".join(dict.fromkeys(endings))
+        raise Stop(Status.NUMERICAL_ERROR, f"Every path of lemke ended {listed}.")
 
     def finish(self, task: Task, z: Vector, rest: Iterator[Iterate]) -> Iterator[Iterate]:
         """Rounding builds up over the pivots: solve the last basis afresh."""
         return polish(task, z, 1)
 
 
-def _paths(vi: BoxVI) -> Iterator[Path]:
-    """Lemke's path, which settles any monotone problem; then paths that reach further."""
+def _is_an_end(vi: BoxVI, z: Vector) -> bool:
+    """A pivot on rounding noise can end a path far from any solution."""
+    step = np.clip(vi.operator(z), z - vi.upper, z - vi.lower)
+    return bool(
+        abs(step).max() <= _REFINABLE * (1 + abs(vi.offset[vi.lower < vi.upper]).max(initial=0))
+    )
+
+
+def _paths(vi: BoxVI) -> Iterator[tuple[Path, Callable[[Vector], Vector]]]:
+    """Lemke's path, which settles any monotone problem; then paths that reach further.
+
+    Each comes with the map from its points to z.
+    """
     M, q, n = vi.matrix.toarray(), vi.offset, vi.n
     first = Path(M, q, vi.lower, vi.upper)
-    yield first
+    yield first, np.asarray
     equalities = n + np.flatnonzero(vi.lower[n:] == -np.inf)
     if len(equalities):
         # A penalty on the equalities changes no solution, and makes a game on simplices copositive.
@@ -56,6 +73,12 @@ def _paths(vi: BoxVI) -> Iterator[Path]:
         penalized, shifted = M.copy(), q.copy()
         penalized[:n, :n] += min(weight, 1e6) * G.T @ G
         shifted[:n] += min(weight, 1e6) * G.T @ q[equalities]
-        yield Path(penalized, shifted, vi.lower, vi.upper)
+        yield Path(penalized, shifted, vi.lower, vi.upper), np.asarray
+    if (np.isinf(vi.lower) & np.isinf(vi.upper)).any():
+        rest = WithoutFreeVariables(M, q, vi.lower, vi.upper)
+        data = rest.matrix, rest.offset, rest.lower, np.full(len(rest.lower), np.inf)
+        yield (path := Path(*data)), rest.point
+        for label in range(min(path.legs, _LABELS)):
+            yield Path(*data, label), rest.point
     for label in range(min(first.legs, _LABELS)):
-        yield Path(M, q, vi.lower, vi.upper, label)
+        yield Path(M, q, vi.lower, vi.upper, label), np.asarray

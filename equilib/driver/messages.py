@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from equilib.driver.solution import Record
-from equilib.kkt.certificates import Certificate
 from equilib.problems.vi import VI
 from equilib.status import Status
+from equilib.verdict.certificates import Certificate
 
 _NAMED = 8
 
+PRICES_NOT_UNIQUE = "The equality rows are dependent, so their prices (lam) are not unique."
 TABLE_HEADER = "iteration  stationarity  feasibility  complementarity         mu    seconds"
 
 
@@ -42,7 +43,7 @@ def explain(certificate: Certificate, problem: VI) -> str:
     """Name the constraints in conflict, or the variables that run off."""
     if certificate.direction is not None:
         moving = np.flatnonzero(certificate.direction)
-        variables = [f"x[{j}]{_owner(problem, j)}" for j in moving[:_NAMED]]
+        variables = [_entry(problem, "x", j) for j in moving[:_NAMED]]
         return (
             f"There is no equilibrium: from every feasible point it pays to move "
             f"{_listed(variables, len(moving))} further along certificate.direction. "
@@ -63,9 +64,16 @@ def explain(certificate: Certificate, problem: VI) -> str:
     named = {row for hit in names.values() for row in hit}
     rest = [row for row in rows if row not in named]
     labels = [*names, *(f"{key}[{i}]{_row_owner(problem, key, i)}" for key, i in rest[:_NAMED])]
-    labels += [f"{key}[{j}]{_owner(problem, j)}" for key, j in bounds[:_NAMED]]
+    labels += [_entry(problem, key, j) for key, j in bounds[:_NAMED]]
     listed = _listed(labels[:_NAMED], len(names) + len(rest) + len(bounds))
     return f"No point meets these constraints together: {listed}. Relax one of them."
+
+
+def _entry(problem: VI, key: str, variable: Any) -> str:
+    """In a game, by the index that the player itself knows it by."""
+    players = problem.players
+    first = players.offsets[players.owners[variable]] if players else 0
+    return f"{key}[{variable - first}]{_owner(problem, variable)}"
 
 
 def _owner(problem: VI, variable: Any) -> str:
