@@ -5,11 +5,15 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from equilib._support.arrays import Indices, Matrix, Vector, require_memory
+from equilib._support.arrays import Indices, Mask, Matrix, Vector, require_memory
 from equilib._support.csr import Csr
 from equilib._support.jit import allocating_kernel
 
 _RELATIVE_STEP = float(np.sqrt(np.finfo(float).eps))
+_ROUNDING = 1e-15  # Of F, relative to its terms.
+_FAINT = 1e-3  # A change in F must stand this far above its rounding to count as seen.
+_LEAP = 1e4  # From one length of step to the next: half of the digits that a difference has.
+_LEAPS = 4
 
 
 def finite_differences(
@@ -20,37 +24,93 @@ def finite_differences(
     pattern: Matrix | None = None,
     groups: Indices | None = None,
 ) -> Matrix:
-    """The Jacobian of F at x: dense, or with a CSR `pattern` and its `column_groups`, sparse."""
-    n = len(x)
-    if pattern is None or groups is None:
-        require_memory(4.0 * n * n, "A dense Jacobian", "Give a jacobian or its sparsity.")
-        groups = np.arange(n)
-    here, ahead, behind = F(x), _stepped(x, lb, ub, +1), _stepped(x, lb, ub, -1)
-    slopes = np.zeros((n, n) if pattern is None else pattern.nnz)
-    rows = None if pattern is None else pattern.tocoo().row
-    for group in range(int(groups.max()) + 1):
-        members = groups == group
-        for target in (ahead, behind):  # F may be undefined on one side.
-            change = F(np.where(members, target, x)) - here
-            if np.isfinite(change).all():
-                break
-        step = np.where(target == x, np.inf, target - x)
-        if pattern is None:
-            slopes[:, group] = change / step[group]
-        else:
-            entries = members[pattern.indices]
-            slopes[entries] = change[rows[entries]] / step[pattern.indices[entries]]  # type: ignore[index]
-    if pattern is None:
+    """The Jacobian of F at x: dense, or with a CSR `pattern` and its `column_groups`, sparse.
+
+    Each step is a small share of a length: the variable's own size, unless F shows that to be off.
+    """
+    steps = _Steps(F, x, lb, ub, pattern, groups)
+    typical, widest = min(1.0, float(abs(x).max())) or 1.0, _LEAP * (ub - lb)
+    tiny = (x != 0) & (abs(x) < _FAINT * typical)
+    lengths = np.minimum(np.where(tiny, abs(x), np.maximum(abs(x), typical)), widest)
+    slopes, (rows, columns) = steps.slopes(lengths, lb < ub), steps.places
+    noise = _ROUNDING * (abs(steps.here) + np.nan_to_num(abs(steps.matrix(slopes))) @ abs(x))
+    # A large x may be an offset, with F curving on a far smaller scale.
+    if (far := lengths > _LEAP).any() and not steps.predict(slopes, lengths / _LEAP, noise):
+        return steps.matrix(np.where(far[columns], steps.slopes(lengths / _LEAP, far), slopes))
+    # A short step may be lost in F's rounding. A longer one counts unless it is contradicted.
+    for _ in range(_LEAPS):
+        blur = noise[rows] / (_RELATIVE_STEP * lengths[columns] + 1e-300)
+        lost = np.ones(len(x)) @ steps.matrix(1.0 * (_FAINT * abs(slopes) > blur)) == 0
+        longer = np.minimum(np.maximum(lost * _LEAP * lengths, typical), widest)
+        if not (wanted := lengths < _FAINT * longer).any():
+            break
+        coarse = steps.slopes(longer, wanted)
+        agrees = np.isfinite(coarse) & ((abs(coarse - slopes) <= blur) | (slopes == 0))
+        slopes = np.where(wanted[columns] & agrees, coarse, slopes)
+        lengths = np.where(wanted, longer, lengths)
+    return steps.matrix(slopes)
+
+
+class _Steps:
+    """Differences of F around x. Slopes are a square array, or the entries of the pattern."""
+
+    def __init__(
+        self,
+        F: Callable[[Vector], Vector],
+        x: Vector,
+        lb: Vector,
+        ub: Vector,
+        pattern: Matrix | None,
+        groups: Indices | None,
+    ) -> None:
+        if pattern is None or groups is None:
+            require_memory(
+                6.0 * len(x) ** 2, "A dense Jacobian", "Give a jacobian or its sparsity."
+            )
+            groups = np.arange(len(x))
+        self._F, self._x, self._lb, self._ub = F, x, lb, ub
+        self._pattern, self._groups, self.here = pattern, groups, F(x)
+        self.places = (
+            (np.s_[:, None], np.s_[None, :]) if pattern is None else pattern.tocoo().coords
+        )
+
+    def slopes(self, lengths: Vector, wanted: Mask) -> Vector:
+        """For the wanted columns; the others are zero."""
+        x, pattern, (rows, columns) = self._x, self._pattern, self.places
+        ahead, behind = self._stepped(lengths), self._stepped(-lengths)
+        slopes = np.zeros((len(x),) * 2 if pattern is None else pattern.nnz)
+        for group in np.unique(self._groups[wanted]):
+            members = (self._groups == group) & wanted
+            for target in (ahead, behind):  # F may be undefined on one side.
+                change = self._F(np.where(members, target, x)) - self.here
+                if np.isfinite(change).all():
+                    break
+            step = np.where(target == x, np.inf, target - x)
+            if pattern is None:
+                slopes[:, group] = change / step[group]
+            else:
+                ours = members[columns]
+                slopes[ours] = change[rows][ours] / step[columns][ours]
         return slopes
-    return sp.csr_array((slopes, pattern.indices, pattern.indptr), shape=(n, n))
 
+    def predict(self, slopes: Vector, lengths: Vector, noise: Vector) -> bool:
+        """Whether the slopes foretell what F does over a step in all variables at once."""
+        target, matrix = self._stepped(lengths), self.matrix(slopes)
+        error = abs(self._F(target) - self.here - matrix @ (target - self._x))
+        return bool((error <= _FAINT * abs(matrix) @ abs(target - self._x) + noise).all())
 
-def _stepped(x: Vector, lb: Vector, ub: Vector, sign: int) -> Vector:
-    """x moved a little along `sign`, or the other way where a bound leaves more room there."""
-    typical = min(1.0, float(np.abs(x).max())) or 1.0
-    step = sign * _RELATIVE_STEP * np.maximum(np.abs(x), typical)
-    forward, backward = np.clip(x + step, lb, ub), np.clip(x - step, lb, ub)
-    return np.where(2 * np.abs(forward - x) >= np.abs(backward - x), forward, backward)
+    def matrix(self, slopes: Vector) -> Matrix:
+        if (pattern := self._pattern) is None:
+            return slopes
+        return sp.csr_array((slopes, pattern.indices, pattern.indptr), shape=pattern.shape)
+
+    def _stepped(self, lengths: Vector) -> Vector:
+        """x moved a little along `lengths`, or the other way where a bound leaves more room."""
+        x, step = self._x, _RELATIVE_STEP * lengths
+        forward, backward = (
+            np.minimum(np.maximum(v, self._lb), self._ub) for v in (x + step, x - step)
+        )
+        return np.where(2 * np.abs(forward - x) >= np.abs(backward - x), forward, backward)
 
 
 def column_groups(pattern: Matrix) -> Indices:
