@@ -22,6 +22,7 @@ from equilib.problems.nonlinear import NonlinearGame, NonlinearVI, lcp, mcp
 from equilib.problems.operators import LowRankUpdate
 from equilib.problems.vi import VI, AffineVI
 from equilib.status import Status
+from equilib.verdict.check import check
 
 if TYPE_CHECKING:
     from equilib.driver.batch import solve_many
@@ -46,6 +47,7 @@ __all__ = [
     "UnsupportedProblem",
     "__version__",
     "algorithms",
+    "check",
     "compare",
     "lcp",
     "linsolvers",

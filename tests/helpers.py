@@ -7,7 +7,17 @@ import equilib
 from benchmarks import peers
 
 ROOT = Path(__file__).parent.parent
-AFFINE = ["pd-ipm", "log-ipm", "fbs", "fbf", "douglas-rachford", "best-response", "lemke", "newton"]
+AFFINE = [
+    "pd-ipm",
+    "log-ipm",
+    "fbs",
+    "fbf",
+    "douglas-rachford",
+    "best-response",
+    "lemke",
+    "newton",
+    "semismooth",
+]
 LINSOLVERS = ["sparse-lu", "ldl", "amg-gmres", "ldu", "dense-lu"]
 CONSTRAINTS = ("A", "b", "G", "h", "lb", "ub")
 

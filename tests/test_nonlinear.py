@@ -42,14 +42,18 @@ def test_cournot(jacobian, start, shared, answer):
     solution = equilib.solve(
         NonlinearVI(guarded, 5, jacobian=jacobian, lb=0, **shared), start=start
     )
-    assert (solution.status, solution.algorithm) == ("solved", "newton")
+    assert (solution.status, solution.algorithm) == (
+        "solved",
+        "newton" if start is None else "semismooth",
+    )
     assert solution.x == pytest.approx(answer, abs=1e-6)
     assert solution.nu == pytest.approx([18.195671651] if shared else [], abs=1e-6)
 
 
 @pytest.mark.parametrize(
     ("algorithm", "linsolver"),
-    [("fbs", "auto"), ("fbf", "auto")] + [("newton", s) for s in LINSOLVERS],
+    [("fbs", "auto"), ("fbf", "auto")]
+    + [(a, s) for a in ("newton", "semismooth") for s in LINSOLVERS],
 )
 def test_every_method_for_nonlinear_operators(algorithm, linsolver):
     solution = equilib.solve(problems.cournot(100), algorithm, linsolver)

@@ -14,7 +14,9 @@ SEEDS = st.integers(0, 1000)
 
 
 @pytest.mark.parametrize("linsolver", LINSOLVERS)
-@pytest.mark.parametrize("algorithm", ["pd-ipm", "log-ipm", "douglas-rachford", "lemke", "newton"])
+@pytest.mark.parametrize(
+    "algorithm", ["pd-ipm", "log-ipm", "douglas-rachford", "lemke", "newton", "semismooth"]
+)
 @given(monotone_games())
 def test_algorithms_by_linear_solvers(algorithm, linsolver, planted):
     game, x, sigma = planted

@@ -9,6 +9,7 @@ from equilib.algorithms.lemke import Lemke
 from equilib.algorithms.log_ipm import LogDomainIPM
 from equilib.algorithms.newton import Newton
 from equilib.algorithms.pd_ipm import PrimalDualIPM
+from equilib.algorithms.semismooth import Semismooth
 from equilib.registry import Registry
 from equilib.status import Stop
 
@@ -22,6 +23,7 @@ for _built_in in (
     BestResponse,
     Lemke,
     Newton,
+    Semismooth,
 ):
     _registry.include(_built_in.name, _built_in)
 available, get, register = _registry.available, _registry.get, _registry.register
@@ -38,6 +40,7 @@ __all__ = [
     "Need",
     "Newton",
     "PrimalDualIPM",
+    "Semismooth",
     "Stop",
     "Task",
     "available",

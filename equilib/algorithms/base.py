@@ -65,7 +65,8 @@ class Algorithm(Options):
 
     The driver owns the loop, the limits and the verdict. It checks the residuals of every
     `check_every`-th iterate, and looks for a proof that there is no solution once `patience`
-    iterations bring no progress.
+    iterations bring no progress. After a failure it may run the algorithm again in other units,
+    unless the algorithm `scales_itself`.
     """
 
     name: ClassVar[str] = "unregistered"
@@ -73,6 +74,7 @@ class Algorithm(Options):
     default_max_iter: ClassVar[int] = 100_000
     check_every: ClassVar[int] = 1
     patience: ClassVar[int] = 1000
+    scales_itself: ClassVar[bool] = False
 
     @abstractmethod
     def iterate(self, task: Task) -> Iterator[Iterate]:

@@ -18,7 +18,7 @@ from equilib.algorithms.pd_ipm import PrimalDualIPM
 from equilib.algorithms.shared.responses import Responses
 from equilib.kkt.box_vi import BoxVI
 from equilib.kkt.newton_system import NewtonSystem
-from equilib.kkt.residuals import assess
+from equilib.kkt.points import assess
 from equilib.problems.vi import AffineVI
 from equilib.status import Status, Stop
 
@@ -124,11 +124,12 @@ def _nearest_feasible(vi: BoxVI, x: Vector) -> Vector:
     task.newton.begin(projection)
     iterates = method.iterate(task)
     for iterate in islice(iterates, method.default_max_iter):
-        if assess(projection, iterate.z).residuals.worst <= task.tol:
+        if assess(projection, iterate.z, task.tol).residuals.worst <= task.tol:
             points = [
-                assess(projection, last.z) for last in method.finish(task, iterate.z, iterates)
+                assess(projection, last.z, task.tol)
+                for last in method.finish(task, iterate.z, iterates)
             ]
-            points.append(assess(projection, iterate.z))
+            points.append(assess(projection, iterate.z, task.tol))
             return min(points, key=lambda point: point.residuals.worst).x / unit
     raise Stop(Status.NUMERICAL_ERROR, "best-response found no feasible point to start from.")
 

@@ -14,11 +14,14 @@ from pydantic import Field
 from equilib._support.arrays import Vector
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
 from equilib.algorithms.shared.barrier import Barrier
+from equilib.algorithms.shared.descent import Descent, Style
 from equilib.algorithms.shared.polish import polish, polish_or_go_on
 from equilib.status import Status, Stop
+from equilib.verdict.residuals import EXACT
 
 _SHORT = 0.05  # Steps this short, several times running, are a stall.
 _MOST_STALLS = 12
+_CLOSE = 1e-4  # A stall at a smaller merit is worth a guess at the active set before a fresh start.
 
 
 class Newton(Algorithm):
@@ -47,12 +50,23 @@ class Newton(Algorithm):
                 search.relax()
             if search.merit() < 1e-10:  # Rounding, not the operator, is what stops the search.
                 return
+            if self.polish and search.merit() < _CLOSE:
+                yield from polish(task, search.point.z, 4)
             search.perturb(2.0**stalls)
             lengths.clear()
         raise Stop(Status.NUMERICAL_ERROR, "The line search of newton keeps stalling.")
 
     def finish(self, task: Task, z: Vector, rest: Iterator[Iterate]) -> Iterator[Iterate]:
-        return polish_or_go_on(task, z, rest) if self.polish else iter(())
+        if not self.polish:
+            return
+        for iterate in polish_or_go_on(task, z, rest):
+            yield iterate
+            if iterate.polished:
+                return
+            z = iterate.z
+        descent = Descent(task, task.vi.project(z), Style(weight=1.0))
+        if descent.errors().max() > EXACT:
+            yield Iterate(descent.refine(), polished=True)
 
 
 class _Search:
@@ -118,14 +132,17 @@ class _Search:
         probe = self._on_x * np.random.default_rng(0).choice([-1.0, 1.0], vi.size)
         slope = float(np.linalg.norm(self._on_x * vi.matrix.times(probe)) / np.sqrt(vi.n))
         self._damping, self._anchor = boldness * max(slope, 1e-6), z.copy()
-        self._first_damping = self._damping
+        self._first_damping, self._at_anchor = self._damping, self._value
         self._restart(z)
         self._goal = 0.1 * self.merit()
 
     def relax(self) -> None:
         """Once a subproblem is roughly solved, move its anchor there and weaken it."""
         if self._damping and self.merit() <= self._goal:
-            self._anchor, self._damping = self.point.z.copy(), self._damping / 2
+            moved = self._on_x * (self.point.z - self._anchor)
+            slope = moved @ (self._value - self._at_anchor) / (moved @ moved or 1.0)
+            self._damping = max(self._damping / 2, -2 * float(slope))  # It must stay monotone.
+            self._anchor, self._at_anchor = self.point.z.copy(), self._value
             if self._damping < 1e-3 * self._first_damping:
                 self._damping = 0.0
             self.point.lift(self._value)

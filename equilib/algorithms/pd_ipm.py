@@ -5,6 +5,7 @@ centrality correctors of J. Gondzio, 1996.
 """
 
 from collections.abc import Iterator
+from math import inf
 from typing import ClassVar
 
 from pydantic import Field
@@ -18,6 +19,7 @@ from equilib.kkt.box_vi import BoxVI
 # The method crawls if the solution lies far beyond its start, so it then starts again further out.
 _DEPTHS = (0.3, 1e2, 1e4)
 _CRAWL = 0.25
+_ROUNDING = 1e-14  # Once mu has been this small, rounding is what stops it from falling.
 _EXHAUSTED = 1e-28
 
 
@@ -41,6 +43,7 @@ class PrimalDualIPM(Algorithm):
         point, depths = Barrier.cold(task, _DEPTHS[0], weighted=True), list(_DEPTHS[1:])
         lengths: list[float] = []
         guess_below, guesses = 0.0, 2 if self.polish else 0
+        least, idle = inf, 0
         while True:
             value = vi.operator(point.z)
             if depths and len(lengths) >= 4 and sum(lengths[-4:]) < 4 * _CRAWL:
@@ -52,7 +55,8 @@ class PrimalDualIPM(Algorithm):
             point.move(dz, lengths[-1])
             mu = point.mu
             yield Iterate(point.z, mu * vi.cost_unit)
-            if mu <= _EXHAUSTED and len(lengths) >= 3:
+            least, idle = (mu, 0) if mu < least / 2 else (least, idle + 1)
+            if (mu <= _EXHAUSTED and len(lengths) >= 3) or (least < _ROUNDING and idle >= 4):
                 return
             guess_below = guess_below or mu / _drop_before_guessing(vi, point.count)
             if guesses and mu < guess_below:

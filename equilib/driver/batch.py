@@ -14,10 +14,10 @@ from equilib.driver import choice
 from equilib.driver.solution import Solution
 from equilib.driver.solver import Solver, solve
 from equilib.errors import InvalidOption
-from equilib.kkt.residuals import Residuals
 from equilib.linsolvers import LinearSolver
 from equilib.problems.vi import VI, AffineVI
 from equilib.status import Status
+from equilib.verdict.residuals import Residuals
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -67,26 +67,25 @@ def _fitting(problem: VI, having: Need | None) -> list[str]:
 
 
 def automatic(
-    problem: VI, linsolver_named: bool, steered: bool
+    problem: VI, linsolver_named: bool, warm: bool, watched: bool
 ) -> list[tuple[type[Algorithm], str]]:
     """The algorithms to try, in order, each with the reason for it.
 
-    A solve is `steered` by a start, a callback or an iteration limit. Pivoting suits none of these,
-    since it shows no progress before its end.
+    A solve is `warm` if it has a start, and `watched` by a callback or an iteration limit. Pivoting
+    suits neither, since it shows no progress before its end.
     """
     size = problem.n + len(problem.b) + len(problem.h)
     if not isinstance(problem, AffineVI):
-        choices: list[tuple[type[Algorithm], str]] = [
-            (algorithms.Newton, "the operator is nonlinear")
+        nonlinear: list[tuple[type[Algorithm], str]] = [
+            (algorithms.Newton, "its interior steps need no good start"),
+            (algorithms.Semismooth, "it makes the most of a start"),
         ]
-        if size <= _SMALL and not linsolver_named:
-            choices.append((algorithms.ForwardBackwardForward, "it needs no Jacobian"))
-        return choices
+        return nonlinear[::-1] if warm else nonlinear
     interior: list[tuple[type[Algorithm], str]] = [
         (algorithms.PrimalDualIPM, "the operator is affine"),
         (algorithms.LogDomainIPM, "it follows the central path more closely"),
     ]
-    if size <= _SMALL and not (linsolver_named or steered):
+    if size <= _SMALL and not (linsolver_named or warm or watched):
         return [(algorithms.Lemke, "the problem is affine and very small"), *interior]
     if size <= _PIVOT_LAST_UP_TO:
         return [*interior, (algorithms.Lemke, "it needs no monotonicity")]

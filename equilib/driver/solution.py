@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from equilib._support.arrays import Vector
-from equilib.kkt.certificates import Certificate
-from equilib.kkt.residuals import Residuals
 from equilib.problems.players import Players
 from equilib.status import Status
+from equilib.verdict.certificates import Certificate
+from equilib.verdict.residuals import Residuals
 
 _SHOWN = 6
 

@@ -14,11 +14,13 @@ from equilib.driver import choice
 from equilib.driver.run import Run
 from equilib.driver.settings import Settings
 from equilib.driver.solution import Progress, Solution
+from equilib.driver.tally import Tally
 from equilib.errors import InvalidProblem
 from equilib.kkt.box_vi import BoxVI
 from equilib.kkt.newton_system import NewtonSystem
 from equilib.linsolvers import LinearSolver
 from equilib.problems.vi import VI, AffineVI
+from equilib.verdict.judge import Judge
 
 
 class Solver:
@@ -59,6 +61,7 @@ class Solver:
         )
         self._workspace: tuple[BoxVI, NewtonSystem] | None = None
         self._last: tuple[Vector, Vector] | None = None
+        self._solved: VI | None = None
 
     @property
     def problem(self) -> VI:
@@ -81,17 +84,20 @@ class Solver:
         earlier, newton = self._workspace or (None, NewtonSystem(self._linsolver))
         self._workspace = None
         with threads, np.errstate(all="ignore"):
-            around = None
+            judge, around = Judge(problem, earlier.judge if earlier else None), None
             if not isinstance(problem, AffineVI):
-                x, around = _nonlinear_start(problem, x)
-            vi = BoxVI(problem, around, earlier)
+                x, around = _nonlinear_start(judge, x)
+            vi = BoxVI.of(judge, around, earlier)
             z = None if x is None else vi.from_user(x, y)
-            run = Run(Task(vi, z, newton, self._settings.tol), self._settings, began)
-            solution = run.solve(self._choices(warm=z is not None))
+            stale = start is None and self._last is not None and self._solved is not problem
+            task = Task(vi, z, newton, self._settings.tol)
+            run = Run(task, Tally(self._settings, began), stale)
+            solution = run.solve(self._choices(warm=start is not None or self._last is not None))
         if not run.abandoned_workspace:
             self._workspace = vi, newton
         if solution.solved:
             self._last = solution.x.copy(), np.concatenate([solution.nu, solution.lam])
+            self._solved = problem
         return solution
 
     def _starting_point(self, start: Any) -> tuple[Vector | None, Vector]:
@@ -110,21 +116,22 @@ class Solver:
         if self._algorithm is not None:
             return iter([(self._algorithm, "")])
         settings = self._settings
-        steered = warm or settings.callback is not None or settings.max_iter is not None
-        choices = choice.automatic(self._problem, self._linsolver is not None, steered)
+        watched = settings.callback is not None or settings.max_iter is not None
+        choices = choice.automatic(self._problem, self._linsolver is not None, warm, watched)
         return ((algorithm(), why) for algorithm, why in choices)
 
 
-def _nonlinear_start(problem: VI, start: Vector | None) -> tuple[Vector, Vector]:
+def _nonlinear_start(judge: Judge, start: Vector | None) -> tuple[Vector, Vector]:
     """The start, and a point a little further inside to take units from. F is finite at both."""
+    problem, F = judge.problem, judge.sampler.operator
     inside = problem.initial_point()
     start = inside if start is None else np.clip(start, problem.lb, problem.ub)
     on_bound = (start == problem.lb) | (start == problem.ub)
     trials = [start, np.where(on_bound, start + 0.01 * (inside - start), start), inside]
-    finite = (x for x in trials if np.isfinite(problem.operator(x)).all())
+    finite = (x for x in trials if np.isfinite(F(x)).all())
     first = next(finite, None)
     if first is None:
-        value = problem.operator(start)
+        value = F(start)
         at = int(np.isfinite(value).argmin())
         raise InvalidProblem(
             f"F(x)[{at}] is {value[at]} at the start. Give a start where it is finite."

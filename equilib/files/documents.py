@@ -10,13 +10,13 @@ from equilib._support.arrays import Vector, as_flat, as_numbers
 from equilib.driver.solution import Record, Solution
 from equilib.errors import InvalidProblem
 from equilib.files import schema
-from equilib.kkt.certificates import Certificate
-from equilib.kkt.residuals import Residuals
 from equilib.problems.builder import GameBuilder
 from equilib.problems.game import QuadraticGame, checked_weights
 from equilib.problems.operators import LowRankUpdate
 from equilib.problems.players import Players, SharedRows, checked_names
 from equilib.problems.vi import AffineVI
+from equilib.verdict.certificates import Certificate
+from equilib.verdict.residuals import Residuals
 
 Tree = dict[str, Any]
 CONSTRAINTS = ("A", "b", "G", "h", "lb", "ub")

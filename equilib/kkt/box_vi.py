@@ -1,6 +1,7 @@
 """The one form in which algorithms see a problem."""
 
 import copy
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -9,12 +10,20 @@ from equilib._support.arrays import Matrix, Vector
 from equilib._support.csr import Csr
 from equilib._support.jit import kernel
 from equilib.kkt import scaling
+from equilib.kkt.local_units import local_units
 from equilib.kkt.presolve import Parallel, find_parallel, presolve
 from equilib.linsolvers.matrix import KKTMatrix
-from equilib.problems.operators import LowRankUpdate, as_operator, factors
-from equilib.problems.vi import VI, AffineVI
+from equilib.problems.vi import VI, AffineVI, share
+from equilib.verdict.judge import Judge
 
-_LOPSIDED = 300.0  # Units that are off by more than this are worth changing.
+LOPSIDED = 300.0  # Units that are off by more than this are worth changing.
+
+
+@dataclass
+class Evaluations:
+    """A count that the same solve in other units goes on with."""
+
+    count: int = 0
 
 
 class BoxVI:
@@ -25,100 +34,119 @@ class BoxVI:
 
     Attributes
     ----------
-    problem : the user's problem
+    problem : the user's problem; or, if there is an `origin`, that problem in x - origin
+    judge : gives the verdict on points of the user's problem
+    dependent : whether the equality rows are, or None until a solve has looked
     n, size : the lengths of x and of z
     lower, upper : the box. Where they are equal, z is fixed.
     matrix, offset : for an affine problem, T(z) = matrix.times(z) + offset
-    unit, cost_unit : the user's z is unit * z, and the user's T is cost_unit / unit * T
-    least_reach : how small x may be taken to be, at most 1; the typical size of its limits
+    unit, value_unit : the problem's z is unit * z, and its T is value_unit * T
+    cost_unit : their product, except in a part of the problem that has a size of its own
     """
 
-    user_rows: Csr
-    user_factors: tuple[Csr, Csr, Csr]
     matrix: KKTMatrix
-    _parallel: Parallel
+    parallel: Parallel
     _scale: Vector
     _scaled_for: Vector | None
 
     def __init__(self, problem: VI, around: Vector | None, earlier: "BoxVI | None" = None) -> None:
         """`around` is where a nonlinear problem is linearised. `earlier` lends what still fits."""
-        self.problem, self.n, self.evaluations = problem, problem.n, 0
-        self.is_affine = isinstance(problem, AffineVI)
-        if earlier and not _same(problem, earlier.problem, "A", "G"):
+        self._set_up(Judge(problem, earlier.judge if earlier else None), around, earlier)
+
+    @staticmethod
+    def of(judge: Judge, around: Vector | None, earlier: "BoxVI | None") -> "BoxVI":
+        """For a caller that has been asking the judge for values of F already."""
+        vi = BoxVI.__new__(BoxVI)
+        vi._set_up(judge, around, earlier)
+        return vi
+
+    def _set_up(self, judge: Judge, around: Vector | None, earlier: "BoxVI | None") -> None:
+        problem = self.problem = judge.problem
+        self.judge, self.n, self.size = judge, problem.n, len(judge.constant)
+        self.is_affine, self.evaluations = isinstance(problem, AffineVI), Evaluations()
+        self.origin: Vector | None = None
+        if earlier and not share(problem, earlier.problem, "A", "G"):
             earlier = None
-        self._presolve(earlier)
-        if isinstance(problem, AffineVI):
-            self._take_units(problem.W, problem.f, earlier)
+        unchanged = earlier and share(problem, earlier.problem, "lb", "ub")
+        self.dependent: bool | None = earlier.dependent if earlier and unchanged else None
+        self.parallel = earlier.parallel if earlier else find_parallel(judge.rows)
+        offsets = np.where(judge.upper > 0, judge.constant, np.inf)[self.n :]
+        limits = offsets, len(problem.b), problem.lb, problem.ub
+        self.presolved = presolve(judge.rows, *limits, self.parallel)
+        self._equations = judge.equations(None if around is None else around[: self.n])
+        if around is None:
+            self._fit_units(earlier)
         else:
-            assert around is not None
-            W = self._jacobian(around)
-            self._take_units(W, problem.operator(around) - W @ around, None)
+            self._take_units_at(around)
 
-    def _presolve(self, earlier: "BoxVI | None") -> None:
-        problem = self.problem
-        rows = earlier.user_rows if earlier else Csr.of(problem.A).above(Csr.of(problem.G))
-        self.user_rows, self.user_offsets = rows, np.concatenate([problem.b, problem.h])
-        self._parallel = earlier._parallel if earlier else find_parallel(rows)
-        limits = self.user_offsets, len(problem.b), problem.lb, problem.ub
-        self.presolved = presolve(rows, *limits, self._parallel)
-        self.size = self.n + rows.height
+    def _take_units_at(self, point: Vector) -> None:
+        """`point` is x, or z, in the user's units."""
+        n, low, high, matrix = (
+            self.n,
+            self.presolved.lower,
+            self.presolved.upper,
+            self._equations.matrix,
+        )
+        z = np.r_[point, np.zeros(self.size - len(point))]
+        value = self.judge.rows_alone.matrix.times(z) + self.judge.constant
+        value[:n] += self.judge.sampler.operator(z[:n])
+        units = local_units(matrix, z, value, low, high)
+        self._scale, size = units.scale, float(np.median((units.lengths / units.scale)[:n]))
+        self.matrix, self.local_scale = scaling.scaled(matrix, self._scale), np.ones(self.size)
+        self.unit, self.value_unit, self.cost_unit = self._scale * size, size / self._scale, size**2
+        self.lower, self.upper = low / self.unit, high / self.unit
+        self.offset = self.judge.constant / self.value_unit
+        self.offset[:n] = (value - matrix.times(z))[:n] / self.value_unit[:n]
+        self._linearized_at = np.empty(0)
 
-    def _take_units(self, W: Matrix, f: Vector, earlier: "BoxVI | None") -> None:
-        low, high = self.presolved.lower, self.presolved.upper
-        offset = np.concatenate([f, self.user_offsets])
-        offset[offset == np.inf] = 0.0
-        clues = scaling.without_noise(self.user_rows, offset, low, high)
+    def _fit_units(self, earlier: "BoxVI | None") -> None:
+        n, judge, low, high = self.n, self.judge, self.presolved.lower, self.presolved.upper
+        equations, offset = self._equations, judge.constant
+        clues = scaling.without_noise(judge.rows, offset, low, high)
         if earlier and earlier._still_suits(self.problem, offset):
-            self.user_factors, self.matrix = earlier.user_factors, earlier.matrix
-            self._scale, self._scaled_for = earlier._scale, earlier._scaled_for
+            self.matrix, self._scale = earlier.matrix, earlier._scale
+            self._scaled_for = earlier._scaled_for
         else:
-            self.user_factors = self._factors(W)
-            self.matrix = KKTMatrix.of(*self.user_factors, self.user_rows)
-            self._scale, self._scaled_for = scaling.equilibrate(self.matrix, *clues), offset
-            scaling.apply_scale(self.matrix, self._scale)
-        size, limits = scaling.typical_sizes(self.n, self._scale, *clues)
-        self.unit, self.cost_unit = self._scale * size, size * size
-        self.offset = offset * self._scale / size
+            self._scale, self._scaled_for = scaling.equilibrate(equations.matrix, *clues), offset
+            self.matrix = scaling.scaled(equations.matrix, self._scale)
+        size, limits = scaling.typical_sizes(n, self._scale, *clues)
+        sizes: Vector | float = size
+        if equations.structure.parts > 1:
+            part = equations.structure.part[: self.size]
+            sizes = scaling.sizes_by_part(part, size, LOPSIDED, self._scale, *clues)
+        self.unit, self.value_unit = self._scale * sizes, sizes / self._scale
+        self.cost_unit, self.offset = size * size, offset / self.value_unit
         self.lower, self.upper = low / self.unit, high / self.unit
         self.least_reach = min(1.0, limits / size)
         # Where f outweighs W at every variable, the problem is nearly linear, and f sets the unit.
-        if abs(self.offset[: self.n]).max() > _LOPSIDED:
-            D, U, _ = self.user_factors
-            costly = (np.diff(D.starts) > 0) | (np.diff(U.starts) > 0) | (f != 0)
-            if (force := abs(self.offset[: self.n][costly]).min()) > _LOPSIDED:
+        if abs(self.offset[:n]).max() > LOPSIDED:
+            D, U, _ = equations.factors
+            costly = (np.diff(D.starts) > 0) | (np.diff(U.starts) > 0) | (offset[:n] != 0)
+            if (force := abs(self.offset[:n][costly]).min()) > LOPSIDED:
                 self._change_units(1.0, float(force))
 
-    def in_units_of(self, z: Vector) -> "BoxVI | None":
-        """The same problem in units that suit the point z, if those differ much from these."""
-        if self.is_affine:
-            # Only to finer units: coarser ones, taken from a bad point, would loosen the verdict.
-            reach = max(float(abs(self.project(z)[: self.n]).max()), self.least_reach)
-            if reach * _LOPSIDED >= 1:
-                return None
-            twin = copy.copy(self)
-            twin._change_units(reach, 1.0)
-            return twin
-        twin = BoxVI(self.problem, self.to_user(z[: self.n]), self)
-        twin.evaluations = self.evaluations
-        change = np.r_[twin.unit / self.unit, twin.cost_unit / self.cost_unit]
-        return twin if np.log(_LOPSIDED) < abs(np.log(change)).max() < np.inf else None
+    def in_other_units(self, reach: float, force: float) -> "BoxVI":
+        """The same affine problem, with x in units `reach` times larger, and F and y likewise."""
+        twin = copy.copy(self)
+        twin._change_units(reach, force)
+        return twin
 
     def _change_units(self, reach: float, force: float) -> None:
-        """Measure x in units `reach` times larger, and F and y in units `force` times larger."""
         growth = np.where(np.arange(self.size) < self.n, reach, force)
         self.unit, self.cost_unit = self.unit * growth, self.cost_unit * reach * force
         self.lower, self.upper = self.presolved.lower / self.unit, self.presolved.upper / self.unit
         self.offset = self.offset * growth / (reach * force)
+        self.value_unit = self.value_unit * (reach * force) / growth
         self.least_reach = min(1.0, self.least_reach / reach)
         self._scale = self._scale * growth / np.sqrt(reach * force)
         # The rows' entries stay as they were, so only W's copies are out of date.
-        self.matrix = self._scaled(*self.user_factors, self.user_rows)
+        self.matrix = scaling.scaled(self._equations.matrix, self._scale)
         vars(self).pop("_without_rows", None)
         self._scaled_for = None
 
     def _still_suits(self, problem: VI, offset: Vector) -> bool:
         """Units depend on f, b and h as well as on W, so they outlive only moderate changes."""
-        if self._scaled_for is None or not _same(problem, self.problem, "W"):
+        if self._scaled_for is None or not share(problem, self.problem, "W"):
             return False
         for part in (slice(self.n), slice(self.n, None)):
             old, new = (abs(v[part]) @ self._scale[part] for v in (self._scaled_for, offset))
@@ -126,25 +154,10 @@ class BoxVI:
                 return False
         return True
 
-    def _jacobian(self, x: Vector) -> Matrix:
-        """An infinite slope, as of a square root at its bound, is taken as none."""
-        W = as_operator("jacobian(x)", self.problem.jacobian(x), finite=False)
-        if not isinstance(W, LowRankUpdate):
-            values = W if isinstance(W, np.ndarray) else W.data
-            values[~np.isfinite(values)] = 0.0
-        return W
-
-    def _factors(self, W: Matrix) -> tuple[Csr, Csr, Csr]:
-        # A Jacobian's zeros come and go, and keeping them keeps the pattern.
-        D, U, V = factors(W)
-        keep_zeros = not self.is_affine
-        low_rank = Csr.of(U, keep_zeros)
-        return Csr.of(D, keep_zeros), low_rank, low_rank if V is U else Csr.of(V, keep_zeros)
-
     def operator(self, z: Vector) -> Vector:
         """T(z). A nonlinear F is evaluated at the nearest x within the bounds."""
         if self.is_affine:
-            self.evaluations += 1
+            self.evaluations.count += 1
             value = self.matrix.times(z)
             value += self.offset
             return value
@@ -155,12 +168,12 @@ class BoxVI:
 
     def gradient(self, x: Vector) -> Vector:
         """F(x) alone, without the rows."""
-        self.evaluations += 1
+        self.evaluations.count += 1
         if self.is_affine:
             value = self._without_rows.times(x)
             value += self.offset[: self.n]
             return value
-        return self.problem.operator(self.to_user(x)) * (self.unit[: self.n] / self.cost_unit)
+        return self.judge.sampler.operator(self.to_user(x)) / self.value_unit[: self.n]
 
     def project(self, z: Vector) -> Vector:
         """The nearest point of the box."""
@@ -168,9 +181,14 @@ class BoxVI:
 
     def linearize(self, z: Vector) -> None:
         """Make `matrix` the Jacobian of T at z. An affine problem's already is."""
-        if not self.is_affine:
-            jacobian = self._jacobian(self.to_user(z[: self.n]))
-            self.matrix = self._scaled(*self._factors(jacobian), self.user_rows)
+        if self.is_affine or np.array_equal(z, self._linearized_at):
+            return
+        equations = self.judge.equations(self.to_user(z[: self.n]))
+        self.matrix, self._linearized_at = scaling.scaled(equations.matrix, self._scale), z.copy()
+        self.evaluations.count -= 1  # Whoever linearises has this value already.
+        self.local_scale = local_units(
+            self.matrix, z, self.operator(z), self.lower, self.upper
+        ).scale
 
     @cached_property
     def rows(self) -> Matrix:
@@ -180,28 +198,18 @@ class BoxVI:
     @cached_property
     def bare_rows(self) -> Csr:
         """C, for kernels."""
-        starts, columns, values, n = self.user_rows
+        starts, columns, values, n = self.judge.rows
         scale = np.repeat(self._scale[n:], np.diff(starts)) * self._scale[columns]
         return Csr(starts, columns, values * scale, n)
 
     @cached_property
-    def user_aggregation(self) -> Csr:
-        """V', in the user's units."""
-        return self.user_factors[2].transposed()
-
-    @cached_property
     def _rows_alone(self) -> KKTMatrix:
-        none = Csr.of(np.empty((self.n, 0)))
-        return self._scaled(none._replace(width=self.n), none, none, self.user_rows)
+        return scaling.scaled(self.judge.rows_alone.matrix, self._scale)
 
     @cached_property
     def _without_rows(self) -> KKTMatrix:
-        return self._scaled(*self.user_factors, Csr.of(np.empty((0, self.n))))
-
-    def _scaled(self, D: Csr, U: Csr, V: Csr, C: Csr) -> KKTMatrix:
-        matrix = KKTMatrix.of(D, U, V, C)
-        scaling.apply_scale(matrix, self._scale[: matrix.n + matrix.m])
-        return matrix
+        matrix = KKTMatrix.of(*self._equations.factors, Csr.of(np.empty((0, self.n))))
+        return scaling.scaled(matrix, self._scale[: self.n])
 
     def from_user(self, x: Vector, y: Vector) -> Vector:
         """The point of the box for the user's x and multipliers."""
@@ -210,18 +218,15 @@ class BoxVI:
             partners = self.presolved.source[0, self.n :]
             paired = np.flatnonzero(partners >= 0)
             y[paired] += y[partners[paired]] * self.presolved.ratio[0, self.n + paired]
+        x = x if self.origin is None else x - self.origin
         return self.project(np.concatenate([x, y]) / self.unit)
 
     def to_user(self, z: Vector) -> Vector:
-        """z, or x alone, in the user's units, and exactly within the box."""
+        """z, or x alone, in the problem's units, and exactly within the box."""
         low, high = self.presolved.lower, self.presolved.upper
         out = np.empty(len(z))
         _to_user(z, self.unit, self.lower, self.upper, low, high, out)
         return out
-
-
-def _same(problem: VI, other: VI, *names: str) -> bool:
-    return all(getattr(problem, name) is getattr(other, name) for name in names)
 
 
 @kernel

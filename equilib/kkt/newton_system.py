@@ -9,6 +9,7 @@ import numpy as np
 from equilib._support.arrays import Vector
 from equilib._support.jit import clock, kernel
 from equilib._support.threads import interruptibly
+from equilib.kkt import scaling
 from equilib.kkt.box_vi import BoxVI
 from equilib.linsolvers.auto import choose
 from equilib.linsolvers.base import Factorization, LinearSolver
@@ -27,6 +28,7 @@ _RETRIES = 8
 _HOLDS_BACK = 1e-5  # rho dz is noticeable once it is this large, relative to the right-hand side.
 _ROUNDING = 1e-16
 _QUICK_SIZE = 2500  # Even a dense system of this size is factored within a second.
+_DRIFT = 30.0  # Scales may move this far unheeded: rho then stays below 1e-9 of the entries.
 _SLOW = 0.25  # Seconds.
 
 
@@ -62,6 +64,8 @@ class NewtonSystem:
     def switch_to(self, vi: BoxVI) -> None:
         """Go on with the same solve in other units."""
         self._vi, self._least_shift, self._flawless = vi, _LEAST_SHIFT, False
+        self._matrix, self.is_factored = vi.matrix, False
+        self._balance: Vector | None = None
 
     def factor(self, diagonal: Vector | float, regularization: float = 0.0) -> None:
         """Factor with this nonnegative diagonal. An entry of HELD fixes its unknown.
@@ -70,6 +74,8 @@ class NewtonSystem:
         """
         size = self._vi.size
         self._wanted = diagonal if isinstance(diagonal, np.ndarray) else np.full(size, diagonal)
+        if not self._vi.is_affine:
+            self._rebalance()
         self._regularization = regularization
         self._shift = max(regularization, self._least_shift)
         self._refactor()
@@ -78,19 +84,28 @@ class NewtonSystem:
 
     def solve(self, rhs: Vector, tolerance: float = 1e-10) -> Vector:
         """dz, refined towards a residual of `tolerance` relative to rhs."""
+        balance = self._balance
+        rhs = rhs if balance is None else rhs * balance
         for _ in range(_RETRIES):
             step, error = self._native(self._refined, rhs, tolerance)
             if error <= max(_POOR, 100 * tolerance):
-                return step
+                return step if balance is None else step * balance
             self._recover(f"a relative residual of {error:.0e} remained")
             self._refactor()
         raise Stop(Status.NUMERICAL_ERROR, "The Newton system cannot be solved accurately.")
 
+    def _rebalance(self) -> None:
+        """A Jacobian may grow or fade by many orders in one solve, and rho must keep pace."""
+        local = self._vi.local_scale
+        self._balance = local / local.clip(1 / _DRIFT, _DRIFT)
+        self._matrix, self._flawless = scaling.scaled(self._vi.matrix, self._balance), False
+        self._wanted = np.where(self._wanted != HELD, self._wanted * self._balance**2, HELD)
+
     def _refactor(self) -> None:
-        vi, self._trusted = self._vi, False
-        if len(self._diagonal) != vi.matrix.size or len(self._weights) != vi.size:
-            self._diagonal, self._weights = np.empty(vi.matrix.size), np.empty(vi.size)
-            self._padded = np.zeros(vi.matrix.size)
+        vi, self._trusted, self.is_factored = self._vi, False, False
+        if len(self._diagonal) != self._matrix.size or len(self._weights) != vi.size:
+            self._diagonal, self._weights = np.empty(self._matrix.size), np.empty(vi.size)
+            self._padded = np.zeros(self._matrix.size)
         for _ in range(_RETRIES):
             _regularize(
                 self._wanted, self._shift, vi.lower, vi.upper, self._diagonal, self._weights
@@ -103,13 +118,19 @@ class NewtonSystem:
         raise Stop(Status.NUMERICAL_ERROR, f"The Newton system cannot be factored: {failure}.")
 
     @property
+    def diagonal(self) -> Vector:
+        """What was last factored beside M: the diagonal asked for, with rho."""
+        diagonal = self._diagonal[: self._vi.size]
+        return diagonal if self._balance is None else diagonal / self._balance**2
+
+    @property
     def solves_are_cheap(self) -> bool:
         """Whether a solve costs little beside a factorisation."""
         return self._workspace is not None and self._workspace.solves_are_cheap
 
     def planned_linsolver(self) -> LinearSolver:
         """The linear solver that the next factorisation would use."""
-        matrix, analysed = self._vi.matrix, self._analysed
+        matrix, analysed = self._matrix, self._analysed
         if matrix is not analysed and not (
             analysed and matrix.entries.same_pattern(analysed.entries)
         ):
@@ -119,7 +140,7 @@ class NewtonSystem:
         return self._choices[0][0]
 
     def _factor(self) -> None:
-        matrix, linsolver, why = self._vi.matrix, self.planned_linsolver(), self._choices[0][1]
+        matrix, linsolver, why = self._matrix, self.planned_linsolver(), self._choices[0][1]
         if self.linsolver is None and why:
             self.notes.append(f"auto chose {linsolver.name}: {why}.")
         self.linsolver = linsolver
@@ -127,9 +148,10 @@ class NewtonSystem:
             self._workspace = linsolver.analyse(matrix)
         self.factorizations += 1
         self._workspace.factor(matrix, self._diagonal)
+        self.is_factored = True
 
     def _refined(self, rhs: Vector, tolerance: float) -> tuple[Vector, float]:
-        matrix, weights, residual = self._vi.matrix, self._weights, self._padded
+        matrix, weights, residual = self._matrix, self._weights, self._padded
         norm = _copy_free(rhs, weights, residual)
         if not 0 < norm < inf:
             return np.zeros(len(rhs)), 0.0 if norm == 0 else inf
@@ -162,7 +184,7 @@ class NewtonSystem:
 
         Only the few eigenvalues below rho differ, so GMRES needs few steps.
         """
-        matrix, weights = self._vi.matrix, self._weights
+        matrix, weights = self._matrix, self._weights
         diagonal = np.where(weights > 0, self._wanted + 1e-6 * self._shift, 0.0)
         stiffness, padded = np.where(weights > 0, 1 / weights, 0.0), self._padded
 

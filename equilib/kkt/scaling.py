@@ -7,11 +7,13 @@ it starts from the least-squares scaling of Curtis and Reid (1972), which is uni
 import numpy as np
 
 from equilib._support.arrays import Indices, Vector
-from equilib._support.csr import INDEX, Csr
+from equilib._support.csr import Csr
 from equilib._support.jit import allocating_kernel, inner_kernel, kernel
+from equilib.kkt.log_fit import OUTLYING, Clues, plain_fit, robust_fit
 from equilib.linsolvers.matrix import KKTMatrix
 
-_SLACK_WEIGHT = 0.05  # Of a limit that 0 satisfies: it may lie arbitrarily far out.
+_LARGEST_OFFSET = 1e6
+_EXTREME = 400.0  # In powers of two: the product of two scales must not overflow.
 
 
 def without_noise(
@@ -26,12 +28,23 @@ def without_noise(
 
 def equilibrate(matrix: KKTMatrix, offset: Vector, lower: Vector, upper: Vector) -> Vector:
     """Scale factors s for z such that the rows of diag(s) M diag(s) peak near 1."""
-    kept = matrix.n + matrix.m
-    own = _diagonal(matrix.entries, matrix.n, kept)
-    ends, degrees, rhs, pull = _normal_equations(matrix.entries, own, offset, lower, upper)
-    scale = np.exp2(_conjugate_gradients(ends, degrees, rhs, pull)[:kept])
-    _ruiz(matrix.entries, own, scale)
-    return scale
+    own = _diagonal(matrix.entries, matrix.n, matrix.n + matrix.m)
+    clues = Clues(matrix.entries, own, offset, lower, upper)
+    logs = plain_fit(clues)
+    scale = np.exp2(logs.clip(-_EXTREME, _EXTREME))
+    # Whatever has pulled the fit its way by being tiny has made something else large.
+    common = scale[-1]
+    ceiling = _ceilings(offset, common)
+    large = (abs(offset) * scale[:-1]).max() * common
+    if max(_ruiz(matrix.entries, own, ceiling, scale[:-1]), large) > 2**OUTLYING:
+        scale = np.exp2(robust_fit(clues, 0 * logs).clip(-_EXTREME, _EXTREME))
+        _ruiz(matrix.entries, own, _ceilings(offset, scale[-1]), scale[:-1])
+    return scale[:-1]
+
+
+def _ceilings(offset: Vector, common: float) -> Vector:
+    """A row of tiny entries is not blown up to 1 if that would make its offset vast."""
+    return _LARGEST_OFFSET / np.maximum(abs(offset) * common, 2.0**-_EXTREME)
 
 
 def typical_sizes(
@@ -47,9 +60,22 @@ def typical_sizes(
     return float(np.partition(pushes[:count], quartile)[quartile]) if count else 1.0, limits
 
 
-def apply_scale(matrix: KKTMatrix, scale: Vector) -> None:
-    """Turn M into diag(scale) M diag(scale), in place, and balance each aggregate."""
-    _apply(matrix.entries, scale)
+def sizes_by_part(
+    part: Indices, size: float, factor: float, scale: Vector, *clues: Vector
+) -> Vector:
+    """`size`, but a part that nothing joins to the rest has its own, if that is `factor` off."""
+    offset, lower, upper = clues
+    largest = np.zeros(part.max() + 1)
+    np.maximum.at(largest, part, abs(np.clip(-offset * scale, lower / scale, upper / scale)))
+    apart = (largest > size * factor**2) | ((largest > 0) & (largest * factor < size))
+    return np.where(apart, largest, size)[part]
+
+
+def scaled(matrix: KKTMatrix, scale: Vector) -> KKTMatrix:
+    """diag(scale) M diag(scale), with each aggregate balanced. It shares M's pattern."""
+    entries = matrix.entries._replace(values=matrix.entries.values.copy())
+    _apply(entries, scale)
+    return KKTMatrix(entries, matrix.n, matrix.m)
 
 
 @allocating_kernel
@@ -105,92 +131,11 @@ def _rough_log2(value: float) -> float:
 
 
 @allocating_kernel
-def _normal_equations(
-    matrix: Csr, own: Vector, offset: Vector, lower: Vector, upper: Vector
-) -> tuple[Indices, Vector, Vector, Vector]:
-    """Least squares for log2 s: every scaled entry, offset and bound should be near 1.
-
-    The last unknown scales all offsets and bounds together; `pull` couples it to the others.
-    """
-    starts, columns, values, _ = matrix
-    n, kept = len(own), len(offset)
-    ends, count = np.empty((len(values), 2), INDEX), 0
-    degrees, rhs, pull = np.zeros(kept + 1), np.zeros(kept + 1), np.zeros(kept)
-    for i in range(kept):
-        # A variable with a diagonal entry has a unit already; a long row needs only a few of those.
-        stride = (np.int64(starts[i + 1]) - np.int64(starts[i])) // 16 + 1
-        wait = i % stride
-        for entry in range(starts[i], starts[i + 1]):
-            j = columns[entry]
-            if j >= n:
-                break
-            sampled, wait = i >= n and wait == 0, wait - 1 if wait else stride - 1
-            if values[entry] != 0 and (sampled or own[j] == 0 or (i < n and own[i] == 0)):
-                ends[count, 0], ends[count, 1] = i, j
-                count += 1
-                size = _rough_log2(values[entry])
-                degrees[i], rhs[i] = degrees[i] + 1, rhs[i] - size
-                degrees[j], rhs[j] = degrees[j] + 1, rhs[j] - size
-        if i < n and own[i] != 0:
-            degrees[i], rhs[i] = degrees[i] + 4, rhs[i] - 2 * _rough_log2(own[i])
-        for value, sign, slack in (
-            (offset[i], 1.0, i >= n and offset[i] > 0 and lower[i] >= 0),
-            (lower[i], -1.0, lower[i] < 0),
-            (upper[i], -1.0, upper[i] > 0),
-        ):
-            if 0 < abs(value) < np.inf:
-                weight, size = _SLACK_WEIGHT if slack else 1.0, _rough_log2(value)
-                degrees[i], rhs[i] = degrees[i] + weight, rhs[i] - sign * weight * size
-                degrees[kept], rhs[kept] = degrees[kept] + weight, rhs[kept] - weight * size
-                pull[i] += sign * weight
-    return ends[:count], degrees, rhs, pull
-
-
-@allocating_kernel
-def _conjugate_gradients(ends: Indices, degrees: Vector, residual: Vector, pull: Vector) -> Vector:
-    last = len(pull)
-    logs, direction, image = np.zeros(last + 1), np.zeros(last + 1), np.zeros(last + 1)
-    inverse, previous = np.zeros(last + 1), np.inf
-    for i in range(last + 1):
-        inverse[i] = 1.0 / degrees[i] if degrees[i] > 0 else 0.0
-    for _ in range(200):
-        energy = worst = 0.0
-        for i in range(last + 1):
-            energy += residual[i] ** 2 * inverse[i]
-            worst = max(worst, abs(residual[i] * inverse[i]))
-        if worst < 0.1:  # In powers of two.
-            break
-        momentum, previous = energy / previous, energy
-        for i in range(last + 1):
-            direction[i] = residual[i] * inverse[i] + momentum * direction[i]
-        common, total = direction[last], degrees[last] * direction[last]
-        for i in range(last):
-            image[i] = degrees[i] * direction[i] + pull[i] * common
-            total += pull[i] * direction[i]
-        image[last] = total
-        for edge in range(len(ends)):
-            i, j = ends[edge, 0], ends[edge, 1]
-            image[i] += direction[j]
-            image[j] += direction[i]
-        curvature = 0.0
-        for i in range(last + 1):
-            curvature += direction[i] * image[i]
-        if not curvature > 0:
-            break
-        step = energy / curvature
-        for i in range(last + 1):
-            logs[i] += step * direction[i]
-            residual[i] -= step * image[i]
-    for i in range(last):
-        logs[i] = min(max(logs[i], -400.0), 400.0)
-    return logs
-
-
-@allocating_kernel
-def _ruiz(matrix: Csr, own: Vector, scale: Vector) -> None:
+def _ruiz(matrix: Csr, own: Vector, ceiling: Vector, scale: Vector) -> float:
+    """Return the largest scaled entry that it met."""
     starts, columns, values, _ = matrix
     n, kept = len(own), len(scale)
-    peaks = np.zeros(kept)
+    peaks, largest = np.zeros(kept), 0.0
     for _ in range(20):
         for i in range(kept):
             peaks[i] = own[i] * scale[i] ** 2 if i < n else 0.0
@@ -206,10 +151,12 @@ def _ruiz(matrix: Csr, own: Vector, scale: Vector) -> None:
         balanced = True
         for i in range(kept):
             if peaks[i] > 0:
-                scale[i] /= np.sqrt(peaks[i])
-                balanced &= 0.5 < peaks[i] < 2.0
+                before, scale[i] = scale[i], min(scale[i] / np.sqrt(peaks[i]), ceiling[i])
+                balanced &= 0.7 < scale[i] / before < 1.42
+                largest = max(largest, peaks[i])
         if balanced:
             break
+    return largest
 
 
 @kernel

@@ -79,6 +79,10 @@ class NonlinearVI(VI):
             raise InvalidProblem(f"jacobian(x) has shape {matrix.shape}, but n is {self.n}.")
         return matrix
 
+    @property
+    def _has_jacobian(self) -> bool:
+        return self._jacobian is not None or type(self).jacobian is not NonlinearVI.jacobian
+
     def check_jacobian(self, x: Any = None, tol: float = 1e-4) -> JacobianCheck:
         """Compare the Jacobian, or the sparsity given, with finite differences, column by column.
 

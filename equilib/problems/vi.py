@@ -60,6 +60,11 @@ class VI(ABC):
         """The Jacobian of F at x: dense, sparse or a LowRankUpdate."""
         return finite_differences(self.operator, x, self.lb, self.ub)
 
+    @property
+    def _has_jacobian(self) -> bool:
+        """Whether `jacobian` is more than finite differences."""
+        return type(self).jacobian is not VI.jacobian
+
     def costs(self, x: Any) -> Vector | None:
         """Each player's cost at x, if this is a game that knows them."""
         return None
@@ -144,3 +149,13 @@ class AffineVI(VI):
             vars(self).pop("monotonicity", None)
         if "f" in data:
             self.f = as_vector("f", data["f"], self.n)
+
+
+def has_jacobian(problem: VI) -> bool:
+    """Whether the problem's Jacobian is more than finite differences."""
+    return problem._has_jacobian
+
+
+def share(problem: VI, other: VI, *names: str) -> bool:
+    """Whether no update between two problems has replaced any of these arrays."""
+    return all(getattr(problem, name) is getattr(other, name) for name in names)

@@ -17,6 +17,7 @@ from equilib.kkt.newton_system import HELD
 from equilib.status import Stop
 
 _NOISE = 1e-12  # A bound or a sign violated by less than this does not change the guess.
+_REFINEMENTS = 5
 _BLOWN_UP = 1e4
 _PROXIMAL = 1e-9  # A wrong guess can leave the equations singular.
 
@@ -38,8 +39,8 @@ def polish(task: Task, z: Vector, max_steps: int, mu: float = np.nan) -> Iterato
             z -= newton.solve(vi.operator(z), 1e-6)
             value = vi.operator(z)
             changes, error = _guess(z, value, vi.lower, vi.upper, sides, _NOISE)
-            if changes == 0 and error > 1e-15:  # A second step removes the proximal term's pull.
-                z -= newton.solve(value, 1e-6)
+            if changes == 0 and error > 1e-17:
+                _refine(task, z, value)
         except Stop:
             return
         settled = changes == 0 and (vi.is_affine or error < 1e-15)
@@ -48,6 +49,16 @@ def polish(task: Task, z: Vector, max_steps: int, mu: float = np.nan) -> Iterato
         if settled or changes > 0.8 * fewest + 2 or not error < _BLOWN_UP * max(least, 1e-3):
             return
         fewest, least = min(fewest, changes), min(least, error)
+
+
+def _refine(task: Task, z: Vector, value: Vector) -> None:
+    """More steps with the same factors, which remove the proximal term's pull."""
+    before = np.inf
+    for _ in range(_REFINEMENTS):
+        z -= (step := task.newton.solve(value, 1e-6))
+        if not _NOISE < (length := abs(step).max()) < before / 2:
+            break
+        before, value = length, task.vi.operator(z)
 
 
 def polish_or_go_on(task: Task, z: Vector, rest: Iterator[Iterate]) -> Iterator[Iterate]:

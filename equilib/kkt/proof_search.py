@@ -1,10 +1,9 @@
-"""Proofs that a problem has no solution, found by linear programming and then checked.
+"""Looking for a proof that a problem has no solution, by linear programming.
 
 A monotone affine VI has a solution exactly when its optimality conditions without complementarity
 are feasible, so for such a problem one of the two proofs exists whenever there is no solution.
 """
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,32 +13,13 @@ from equilib._support.arrays import Mask, Matrix, Vector
 from equilib._support.jit import clock
 from equilib._support.threads import interruptibly
 from equilib.kkt.box_vi import BoxVI
+from equilib.kkt.refit import recentred
+from equilib.verdict.certificates import Certificate, certify
 
-_BACKWARD = 1e-10  # A proof must hold exactly for data within this relative distance of the user's.
 _MOST_SECONDS = 120.0  # For one linear program.
 _LARGE = 5000  # Below this, the full search is quick, and names the fewest constraints.
-_MARGIN = 1e-9  # Its strict inequality must hold by this much, relative to its terms.
-
-
-@dataclass(frozen=True, eq=False)
-class Certificate:
-    """A proof that there is no solution. nu, nu_lb and nu_ub are nonnegative.
-
-    Write g = A'nu + G'lam + nu_lb - nu_ub, and v = b'nu + h'lam - lb'nu_lb + ub'nu_ub over the
-    finite limits. Then g'x + v >= 0 for every x in X.
-
-    For `infeasible`, g = 0 and v = -1, so X is empty.
-
-    For `no_solution`, `x` lies in X, and X is unbounded along `direction`, d. Also W'd + g = 0 and
-    f'd + v = -1. So F(x)'d <= -1 all over X: from any point, moving along d is an improvement.
-    """
-
-    nu: Vector
-    lam: Vector
-    nu_lb: Vector
-    nu_ub: Vector
-    direction: Vector | None = None
-    x: Vector | None = None
+_FEASIBLE = 1e-9  # Ten times what the linear programs are solved to.
+_EXTENT = 1e4  # In natural units: how far out rounding in a proof must leave it intact.
 
 
 def find_certificate(vi: BoxVI, runaway: Vector | None, deadline: float) -> Certificate | None:
@@ -52,11 +32,30 @@ def find_certificate(vi: BoxVI, runaway: Vector | None, deadline: float) -> Cert
     if runaway is not None and vi.size > _LARGE and (found := search.follow(runaway)):
         return found
     feasible = search.feasible_point()
+    if feasible is None and (found := search.proof(None)):
+        return found
+    # Beside a large offset, a conflict can be too small for the linear programs. So look closer.
+    centre = runaway if feasible is None else feasible
+    if centre is not None and np.isfinite(centre).all():
+        closer = recentred(vi, vi.to_user(centre[: vi.n]), rows_only=True)
+        if closer is not None and (found := _Search(closer, deadline).proof(None)):
+            return found if _rests_on_data(vi, found) else None
     if feasible is None:
-        return search.proof(None)
+        return None
     if vi.is_affine and not (np.isfinite(search.lb) & np.isfinite(search.ub)).all():
         return search.proof(feasible)
     return None
+
+
+def _rests_on_data(vi: BoxVI, proof: Certificate) -> bool:
+    """A conflict between constants that are mere rounding residue is no news to the user."""
+    judge, n, y = vi.judge, vi.n, abs(np.r_[proof.nu, proof.lam])
+    low, high = proof.nu_lb > 0, proof.nu_ub > 0
+    bounds = (
+        abs(judge.lower[:n][low]) @ proof.nu_lb[low]
+        + abs(judge.upper[:n][high]) @ proof.nu_ub[high]
+    )
+    return bool(y @ abs(judge.constant[n:]) + bounds > _FEASIBLE * y @ vi.value_unit[n:])
 
 
 class _Search:
@@ -66,7 +65,7 @@ class _Search:
         self.vi, self.deadline = vi, deadline
         problem, n = vi.problem, vi.n
         self.C = vi.rows
-        self.present = np.isfinite(vi.user_offsets)
+        self.present = vi.judge.upper[n:] > 0
         self.equality = np.arange(vi.size - n) >= len(problem.b)
         self.c = vi.offset[n:]
         self.lb, self.ub = problem.lb / vi.unit[:n], problem.ub / vi.unit[:n]
@@ -94,7 +93,7 @@ class _Search:
             return None
         x = np.clip(x, self.lb, self.ub)
         size = abs(self.C) @ abs(x) + abs(self.c)
-        return x if self._rows_hold(self.C @ x + self.c, _MARGIN * (size + 1e-3)) else None
+        return x if self._rows_hold(self.C @ x + self.c, _FEASIBLE * (size + 1e-3)) else None
 
     def _rows_hold(self, values: Vector, allowed: Vector) -> bool:
         violation = np.where(self.equality, abs(values), -values)
@@ -146,33 +145,14 @@ class _Search:
         return full[:n, :n], full[:n, kept:], -full[kept:, :n].T
 
     def _checked(self, y: Vector, d: Vector | None, x: Vector | None) -> Certificate | None:
-        """Derive the bounds' multipliers from y and d, and test the proof. LP solvers can err."""
+        """Linear programs can err, so the verdict has the last word, in the user's units."""
         vi, n = self.vi, self.vi.n
-        force, size, terms = self.C.T @ y, abs(self.C).T @ abs(y), [self.c * y]
-        if d is not None:
-            D, U, V = self._factors()
-            force = force + D.T @ d + V @ (U.T @ d)
-            size = size + abs(D).T @ abs(d) + abs(V) @ (abs(U).T @ abs(d))
-            terms.append(vi.offset[:n] * d)
-            if not self._rows_hold(self.C @ d, _BACKWARD * (abs(self.C) @ abs(d))):
-                return None
-        rounding = abs(force) <= _BACKWARD * size
-        below, above = ~rounding & (force < 0), ~rounding & (force > 0)
-        terms += [self.lb[below] * force[below], self.ub[above] * force[above]]
-        value, magnitude = np.concatenate(terms).sum(), abs(np.concatenate(terms)).sum()
-        if not (value < -_MARGIN * magnitude and abs(force[rounding]).sum() <= -1e-4 * value):
-            return None
-        scale = -1 / (value * vi.cost_unit)
-        y, force = y * vi.unit[n:] * scale, force * vi.cost_unit / vi.unit[:n] * scale
-        problem = vi.problem
-        return Certificate(
-            y[~self.equality],
-            y[self.equality],
-            np.where(below, -force, 0.0),
-            np.where(above, force, 0.0),
-            None if d is None else d * vi.unit[:n] * scale,
-            None if x is None else np.clip(x * vi.unit[:n], problem.lb, problem.ub),
-        )
+        unit, origin, problem = vi.unit[:n], vi.origin, vi.judge.problem
+        extent = _EXTENT * unit + (0.0 if origin is None else abs(origin))
+        if d is None or x is None:
+            return certify(vi.judge, y * vi.unit[n:], extent)
+        x = np.clip(x * unit + (0.0 if origin is None else origin), problem.lb, problem.ub)
+        return certify(vi.judge, y * vi.unit[n:], extent, d * unit, x)
 
     def _linprog(self, cost: Vector, **program: Any) -> Vector | None:
         from scipy.optimize import linprog

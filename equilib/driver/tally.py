@@ -1,0 +1,65 @@
+"""What a solve has seen so far, across all of its attempts: the history and the best point."""
+
+from math import inf
+
+from equilib._support.jit import clock
+from equilib.driver import messages
+from equilib.driver.settings import Settings
+from equilib.driver.solution import Progress, Record
+from equilib.kkt.points import Point
+from equilib.status import Status
+
+
+class Ended(Exception):
+    """Ends the whole solve, whatever could still be tried. No algorithm can raise it."""
+
+    def __init__(self, status: Status, message: str) -> None:
+        self.status, self.message = status, message
+
+
+class Tally:
+    """Counts iterations and time against the user's limits, and keeps the best point."""
+
+    def __init__(self, settings: Settings, began: float) -> None:
+        self.settings, self._began = settings, began
+        self.deadline = inf if settings.time_limit is None else began + settings.time_limit
+        self.iterations = 0
+        self.history: list[Record] = []
+        self.best: Point | None = None
+
+    @property
+    def seconds(self) -> float:
+        return clock() - self._began
+
+    @property
+    def least(self) -> float:
+        """The best point's worst residual."""
+        return inf if self.best is None else self.best.residuals.worst
+
+    @property
+    def is_solved(self) -> bool:
+        return self.least <= self.settings.tol
+
+    def offer(self, point: Point) -> None:
+        """Keep the point unless an earlier one is better."""
+        if point.residuals.worst <= self.least and point.residuals.worst < inf:
+            self.best = point
+
+    def record(self, point: Point, mu: float) -> None:
+        """Offer the point, and enter it in the history."""
+        self.offer(point)
+        self.history.append(Record(self.iterations, *point.residuals, mu, self.seconds))
+        count = len(self.history)
+        if self.settings.verbose and (count <= 50 or count % 10 ** len(str(count // 100)) == 0):
+            print(messages.table_row(self.history[-1]), flush=True)
+
+    def call_back(self, point: Point) -> None:
+        """Show the point last recorded to the callback, which may end the solve."""
+        if self.settings.callback is not None:
+            *_, mu, seconds = self.history[-1]
+            progress = Progress(self.iterations, point.x.copy(), point.residuals, mu, seconds)
+            if self.settings.callback(progress) and not self.is_solved:
+                raise Ended(Status.STOPPED, "The callback stopped the solve.")
+
+    def out_of_time(self) -> Ended:
+        return Ended(Status.TIME_LIMIT, f"The limit of {self.settings.time_limit:g} s passed.")

@@ -1,0 +1,140 @@
+"""A fit in logarithms that brings a problem's entries, offsets and bounds near 1.
+
+The least-squares fit of Curtis and Reid (1972) is unique, and so the same in any units. But it
+takes an entry of 1e-60 as seriously as any other. A tiny number does no harm by staying tiny, and
+nor does a far bound, so later rounds give those ever less weight.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from equilib._support.arrays import Indices, Vector
+from equilib._support.csr import INDEX, Csr
+from equilib._support.jit import allocating_kernel, inner_kernel
+
+_SLACK_WEIGHT = 0.05  # Of a limit that 0 satisfies: it may lie arbitrarily far out.
+OUTLYING = 10.0  # In powers of two. Ordinary data scatter this far around their fit.
+_ROUNDS = 12
+
+
+class Clues(NamedTuple):
+    """What units are taken from. `own` is the magnitude of W's diagonal."""
+
+    matrix: Csr
+    own: Vector
+    offset: Vector
+    lower: Vector
+    upper: Vector
+
+
+def plain_fit(clues: Clues) -> Vector:
+    """log2 of a scale for each unknown; and last, of one more for all offsets and bounds."""
+    return _conjugate_gradients(*_normal_equations(clues, np.zeros(len(clues.offset) + 1), False))
+
+
+def robust_fit(clues: Clues, logs: Vector) -> Vector:
+    """The fit again, from `logs`, by reweighted least squares."""
+    for _ in range(_ROUNDS):
+        step = _conjugate_gradients(*_normal_equations(clues, logs, True))
+        logs = logs + step
+        if abs(step).max() < 2:
+            break
+    return logs
+
+
+@inner_kernel
+def _rough_log2(value: float) -> float:
+    """log2 |value| to within 0.05, from the float's bits."""
+    return np.float64(abs(value)).view(np.int64) * 2.0**-52 - 1022.957
+
+
+@inner_kernel
+def _trust(excess: float, robust: bool) -> float:
+    """The weight of a number that lies `excess` powers of two out, on its harmless side."""
+    return (OUTLYING / excess) ** 4 if robust and excess > OUTLYING else 1.0
+
+
+@allocating_kernel
+def _normal_equations(
+    clues: Clues, logs: Vector, robust: bool
+) -> tuple[Indices, Vector, Vector, Vector, Vector]:
+    """For the change in `logs`. `pull` couples the last unknown to the others."""
+    (starts, columns, values, _), own, offset, lower, upper = clues
+    n, kept = len(own), len(offset)
+    ends, weights, count = np.empty((len(values), 2), INDEX), np.empty(len(values)), 0
+    degrees, rhs, pull = np.zeros(kept + 1), np.zeros(kept + 1), np.zeros(kept)
+    for i in range(kept):
+        # A variable with a diagonal entry has a unit already; a long row needs only a few of those.
+        stride = (np.int64(starts[i + 1]) - np.int64(starts[i])) // 16 + 1
+        wait = i % stride
+        for entry in range(starts[i], starts[i + 1]):
+            j = columns[entry]
+            if j >= n:
+                break
+            sampled, wait = i >= n and wait == 0, wait - 1 if wait else stride - 1
+            needed = sampled or own[j] == 0 or (i < n and own[i] == 0) or (robust and i != j)
+            if values[entry] != 0 and needed:
+                size = _rough_log2(values[entry]) + logs[i] + logs[j]
+                weight = _trust(-size, robust)
+                ends[count, 0], ends[count, 1], weights[count] = i, j, weight
+                count += 1
+                degrees[i], rhs[i] = degrees[i] + weight, rhs[i] - weight * size
+                degrees[j], rhs[j] = degrees[j] + weight, rhs[j] - weight * size
+        if i < n and own[i] != 0:
+            size = _rough_log2(own[i]) + 2 * logs[i]
+            weight = _trust(-size, robust)
+            degrees[i], rhs[i] = degrees[i] + 4 * weight, rhs[i] - 2 * weight * size
+        for value, sign, slack in (
+            (offset[i], 1.0, i >= n and offset[i] > 0 and lower[i] >= 0),
+            (lower[i], -1.0, lower[i] < 0),
+            (upper[i], -1.0, upper[i] > 0),
+        ):
+            if 0 < abs(value) < np.inf:
+                size = _rough_log2(value) + sign * logs[i] + logs[kept]
+                weight = _SLACK_WEIGHT if slack else 1.0
+                weight *= _trust(abs(size) if slack else -size, robust)
+                degrees[i], rhs[i] = degrees[i] + weight, rhs[i] - sign * weight * size
+                degrees[kept], rhs[kept] = degrees[kept] + weight, rhs[kept] - weight * size
+                pull[i] += sign * weight
+    return ends[:count], weights[:count], degrees, rhs, pull
+
+
+@allocating_kernel
+def _conjugate_gradients(
+    ends: Indices, weights: Vector, degrees: Vector, residual: Vector, pull: Vector
+) -> Vector:
+    last = len(pull)
+    logs, direction, image = np.zeros(last + 1), np.zeros(last + 1), np.zeros(last + 1)
+    inverse, previous = np.zeros(last + 1), np.inf
+    for i in range(last + 1):
+        inverse[i] = 1.0 / degrees[i] if degrees[i] > 0 else 0.0
+    for _ in range(200):
+        energy = worst = 0.0
+        for i in range(last + 1):
+            energy += residual[i] ** 2 * inverse[i]
+            worst = max(worst, abs(residual[i] * inverse[i]))
+        if worst < 0.1:  # In powers of two.
+            break
+        momentum, previous = energy / previous, energy
+        for i in range(last + 1):
+            direction[i] = residual[i] * inverse[i] + momentum * direction[i]
+        common, total = direction[last], degrees[last] * direction[last]
+        for i in range(last):
+            image[i] = degrees[i] * direction[i] + pull[i] * common
+            total += pull[i] * direction[i]
+        image[last] = total
+        for edge in range(len(ends)):
+            i, j = ends[edge, 0], ends[edge, 1]
+            image[i] += weights[edge] * direction[j]
+            image[j] += weights[edge] * direction[i]
+        curvature = 0.0
+        for i in range(last + 1):
+            curvature += direction[i] * image[i]
+        if not curvature > 0:
+            break
+        step = energy / curvature
+        for i in range(last + 1):
+            logs[i] += step * direction[i]
+            residual[i] -= step * image[i]
+    return logs

@@ -1,0 +1,59 @@
+"""Equality rows that depend on each other leave their multipliers free, and rounding moves them.
+
+With a small diagonal d on those rows, the Newton system maps d v to the part of v that exerts no
+force on x, and all but erases the rest.
+"""
+
+import numpy as np
+
+from equilib._support.arrays import Mask, Vector
+from equilib.kkt.box_vi import BoxVI
+from equilib.kkt.newton_system import HELD, NewtonSystem
+
+_SOFTNESS = 1e-8  # The root of rounding: as much of it is lost as is let through.
+_PASSES = 3
+_IDLE = 1e-10  # Forces that cancel this well have cancelled exactly.
+
+
+def has_repeated_equalities(vi: BoxVI) -> bool:
+    """Whether presolve has found one equality to be a multiple of another."""
+    first = len(vi.problem.b)
+    leaders = vi.parallel.leader[first:]
+    return len(np.unique(leaders)) < len(leaders)
+
+
+def may_be_dependent(vi: BoxVI, newton: NewtonSystem) -> bool:
+    """A quick test with the last factors, if there are any. A degenerate vertex passes too."""
+    rows = _live_equalities(vi)
+    if np.count_nonzero(rows) < 2:
+        return False
+    if not newton.is_factored:
+        return True
+    kept = newton.solve(newton.diagonal * _probe(rows), 1e-3)
+    return bool(abs(kept[rows]).max() > 0.1 / np.sqrt(np.count_nonzero(rows)))
+
+
+def without_drift(vi: BoxVI, newton: NewtonSystem, z: Vector) -> Vector | None:
+    """z with the least multipliers that exert the same force; or None if they are the only ones."""
+    rows, is_x = _live_equalities(vi), np.arange(vi.size) < vi.n
+    vi.linearize(z)
+    newton.factor(np.where(rows, 0.0, np.where(is_x, 1.0, HELD)), _SOFTNESS)
+
+    def idle_part(v: Vector) -> Vector:
+        for _ in range(_PASSES):
+            v = rows * newton.solve(newton.diagonal * rows * v, 1e-14)
+        return v
+
+    idle, movable = idle_part(_probe(rows))[vi.n :], (vi.lower < vi.upper)[: vi.n]
+    force, terms = (idle @ vi.rows)[movable], (abs(idle) @ abs(vi.rows))[movable]
+    if not abs(force).sum() < _IDLE * terms.sum():
+        return None
+    return z - idle_part(z)
+
+
+def _live_equalities(vi: BoxVI) -> Mask:
+    return (np.arange(vi.size) >= vi.n + len(vi.problem.b)) & (vi.lower < vi.upper)
+
+
+def _probe(rows: Mask) -> Vector:
+    return rows * np.cos(np.arange(len(rows)) ** 2.0)  # As good as random, and far quicker to make.

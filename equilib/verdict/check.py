@@ -1,0 +1,56 @@
+"""The verdict on a point from anywhere."""
+
+from typing import Any
+
+import numpy as np
+
+from equilib._support.arrays import as_flat
+from equilib.errors import InvalidProblem
+from equilib.problems.vi import VI
+from equilib.verdict.judge import Judge
+from equilib.verdict.residuals import ULPS, UNDEFINED, Residuals
+
+
+def check(problem: VI, x: Any, *, nu: Any = None, lam: Any = None) -> Residuals:
+    """Judge a point from any solver, by the very test that stands behind `solved`.
+
+    Parameters
+    ----------
+    problem : a VI or a game
+    x : the point
+    nu, lam : the multipliers of A and of G, such that F(x) = A'nu + G'lam away from the bounds.
+        They are zero by default. Those of the bounds are derived.
+
+    Returns
+    -------
+    Residuals
+        As in a Solution. The point counts as solved if `worst` is at most the tolerance.
+
+    Examples
+    --------
+    >>> import equilib
+    >>> problem = equilib.AffineVI([[2, 1], [-1, 2]], [-4, -3], lb=0)
+    >>> check(problem, [1, 2]).worst, check(problem, [1, 2.1]).worst > 1e-2
+    (0.0, True)
+    """
+    if not isinstance(problem, VI):
+        raise InvalidProblem(f"problem must be a VI or a game, not a {type(problem).__name__}.")
+    parts = [as_flat("x", x, problem.n)] + [
+        np.zeros(size) if value is None else as_flat(name, value, size)
+        for name, value, size in (("nu", nu, len(problem.b)), ("lam", lam, len(problem.h)))
+    ]
+    given, judge = np.concatenate(parts), Judge(problem)
+    if not np.isfinite(given).all():
+        return UNDEFINED
+    with np.errstate(all="ignore"):
+        z = np.clip(given, judge.lower, judge.upper)
+        (stationarity, feasibility, complementarity), _, terms, *_ = judge.examine(z)
+        outside = abs(given - z)
+        widths = np.where(judge.lower < judge.upper, judge.upper - judge.lower, np.inf)
+        span = np.maximum(terms.span, np.minimum(1 / terms.leverage[: len(z)], widths))
+        outside = np.where(outside > ULPS * abs(z), outside / (outside + span), 0.0)
+    return Residuals(
+        stationarity,
+        max(feasibility, float(outside[: problem.n].max())),
+        max(complementarity, float(outside[problem.n :].max(initial=0))),
+    )

@@ -1,0 +1,80 @@
+"""Sizes for equations whose terms have all but vanished.
+
+The balance of an unused node has only noise for terms, and against those it never holds. Such an
+equation borrows its size from the equations that it shares unknowns with.
+"""
+
+import numpy as np
+
+from equilib._support.arrays import Vector
+from equilib._support.jit import kernel
+from equilib.verdict.equations import Structure, Terms
+from equilib.verdict.sizes import CANCELLED, TELLING
+
+_HOPS = 8  # Each costs a pass over the matrix. Stopping early only makes the verdict stricter.
+
+
+def raise_sizes(structure: Structure, terms: Terms, widths: Vector) -> None:
+    """Put a floor under the sizes."""
+    _raise_sizes(structure, terms, widths, np.zeros((5, len(terms.z))))
+
+
+@kernel
+def _raise_sizes(structure: Structure, terms: Terms, widths: Vector, scratch: Vector) -> None:
+    """For an equation whose terms have all but vanished, what they would be if they had not.
+
+    An unknown's reach is the least at which it would rival the terms of an equation with a telling
+    constant. Reaches pass on through the other equations, each from its weakest known term (after
+    Arioli, Demmel and Duff, 1989).
+    """
+    starts, columns, values, _ = structure.entries
+    magnitude, constant, moving = terms.magnitude, terms.constant, terms.moving
+    n, kept, part, stiffness = len(terms.pull), len(widths), structure.part, structure.stiffness
+    known, offered, largest, cost, floor = (
+        scratch[0],
+        scratch[1],
+        scratch[2],
+        scratch[3],
+        scratch[4],
+    )
+    for k in range(kept):
+        known[k], offered[k] = -1.0, np.inf
+        cost[part[k]] += magnitude[k] * (moving[k] + abs(constant[k]))
+    for j in range(n):
+        largest[part[j]] = max(largest[part[j]], stiffness[j] * magnitude[j])
+    for k in range(kept):
+        if k < n and stiffness[k] > 0:  # No variable reaches beyond the largest, by W's diagonal.
+            offered[k] = largest[part[k]] / stiffness[k]
+        # A row's constant may be residue, or a far limit, so it tells only if the terms match it.
+        fixed = abs(constant[k])
+        if fixed > 0 and (k < n or moving[k] / TELLING < fixed < moving[k] * TELLING):
+            floor[k] = -(moving[k] + abs(constant[k]))
+    # A floor is negative until it has been offered to its unknowns.
+    for _ in range(_HOPS):
+        for k in range(kept):
+            if floor[k] < 0:
+                floor[k] = -floor[k]
+                for entry in range(starts[k], starts[k + 1]):
+                    if columns[entry] < kept and values[entry] != 0:
+                        j = columns[entry]
+                        offered[j] = min(offered[j], floor[k] / abs(values[entry]))
+        grown = False
+        for k in range(kept):
+            if known[k] < 0 and offered[k] < np.inf:
+                # No unknown reaches beyond its box, or so far as to double its part's cost.
+                reach, whole = offered[k], moving[k] + abs(constant[k])
+                reach = min(reach, widths[k]) if widths[k] > 0 else reach
+                reach = min(reach, cost[part[k]] / whole) if whole > 0 else reach
+                known[k], grown = max(reach, magnitude[k]), True
+        if not grown:
+            break
+        for k in range(kept):
+            weakest = np.inf
+            for entry in range(starts[k], starts[k + 1] if floor[k] == 0 else 0):
+                if columns[entry] < kept and values[entry] != 0 and known[columns[entry]] > 0:
+                    weakest = min(weakest, abs(values[entry]) * known[columns[entry]])
+            if weakest < np.inf:
+                floor[k] = -max(weakest, moving[k])
+    for k in range(kept):
+        if abs(floor[k]) > TELLING * (moving[k] + abs(constant[k])):
+            terms.size[k] = max(terms.size[k], CANCELLED * abs(floor[k]))

@@ -1,0 +1,209 @@
+"""The verdict on a point. docs/statuses.md says in words what it measures."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from equilib._support.arrays import Vector
+from equilib._support.csr import Csr
+from equilib.problems.vi import VI, AffineVI, has_jacobian, share
+from equilib.verdict import floors, runaway, sizes
+from equilib.verdict.equations import Equations, Structure, Terms
+from equilib.verdict.residuals import EXACT, FAINT, UNDEFINED, Residuals, measure
+from equilib.verdict.sampling import Sampler
+from equilib.verdict.sizes import CANCELLED
+
+_RESIDUE = 1e-14  # A row that no point can meet has no terms to measure by: this much is zero.
+_NEAR = 1e-7  # Only a point that is this good as a whole has floors put under its equations.
+_ROUGH = 0.1  # Of a residual: an equation that is further off does not hold at all.
+_LOST = 2e-13  # A hundred roundings. A constant that is less of its equation cannot be checked.
+_NEAR_ZERO = 1e-6  # Further out, x's own terms cover the rounding of constants near 1.
+_SHRINK = 2.0**-100
+_MOST_DIFFERENCES = 200  # Calls of F that a check may spend on a Jacobian's pattern.
+
+
+class Finding(NamedTuple):
+    """The verdict on a point, with what was found on the way."""
+
+    residuals: Residuals
+    force: Vector  # nu_lb - nu_ub.
+    terms: Terms
+    gap: float  # The sum of slack times multiplier, relative to the costs.
+    overall: float  # The sum of each error times its unknown, relative to all terms likewise.
+    faint: bool  # Whether some constant may be dwarfed by its equation's terms.
+
+
+class Judge:
+    """Judges points z = (x, y) of one problem. `earlier` lends what an update has left unchanged.
+
+    Attributes
+    ----------
+    rows : C, the rows of A above those of G
+    constant : f, b and h; with zeros for a nonlinear F and for absent rows
+    lower, upper : the bounds on x, and those that the multipliers' signs amount to
+    """
+
+    def __init__(self, problem: VI, earlier: "Judge | None" = None) -> None:
+        self.problem, self.sampler = problem, Sampler(problem)
+        if earlier and not share(problem, earlier.problem, "A", "G"):
+            earlier = None
+        self.rows: Csr = earlier.rows if earlier else Csr.of(problem.A).above(Csr.of(problem.G))
+        n, f = problem.n, np.zeros(problem.n)
+        self._linear: Equations | None = None
+        self._linearized: tuple[Any, Equations] | None = None
+        if isinstance(problem, AffineVI):
+            same, f = earlier and share(problem, earlier.problem, "W"), problem.f
+            self._linear = earlier._linear if earlier and same else Equations(problem.W, self.rows)
+        self.constant = np.concatenate([f, problem.b, problem.h])
+        self.lower, self.upper = np.zeros(len(self.constant)), np.full(len(self.constant), np.inf)
+        self.lower[:n], self.upper[:n] = problem.lb, problem.ub
+        self.lower[n + len(problem.b) :] = -np.inf
+        absent = self.constant == np.inf
+        self.constant[absent] = self.upper[absent] = 0.0
+        self._room: Terms | None = None
+        self._drop_residue()
+
+    def _drop_residue(self) -> None:
+        """Read 0 >= 1e-16 as 0 >= 0; likewise if the bounds keep a row's terms from exceeding 0."""
+        problem, c = self.problem, self.constant[self.problem.n :]
+        faint = ((abs(c) < _RESIDUE) & (c != 0)).nonzero()[0]
+        if len(faint):
+            helpful = sp.diags_array(-np.sign(c[faint])) @ self.rows.to_scipy()[faint]
+            met = (helpful > 0) @ (problem.ub > 0) | (helpful < 0) @ (problem.lb < 0)
+            needed = (c[faint] < 0) | (faint >= len(problem.b))
+            c[faint[needed & ~met]] = 0.0
+
+    def equations(self, x: Vector | None) -> Equations:
+        """The equations, linearised at x unless they are linear."""
+        if self._linear is not None:
+            return self._linear
+        assert x is not None
+        jacobian = self.sampler.jacobian(x)
+        if self._linearized is None or self._linearized[0] is not jacobian:
+            # A Jacobian's zeros come and go, and keeping them keeps the pattern.
+            self._linearized = jacobian, Equations(jacobian, self.rows, keep_zeros=True)
+        return self._linearized[1]
+
+    @cached_property
+    def rows_alone(self) -> Equations:
+        """The equations without F."""
+        return Equations(sp.csr_array((self.problem.n,) * 2), self.rows)
+
+    def terms(
+        self, z: Vector, rows_only: bool = False, fresh: bool = True
+    ) -> tuple[Structure, Terms]:
+        """T's terms at z, with F(x) and C x + c as the values.
+
+        Unless `fresh`, they last only until the next examination.
+        """
+        n, sloped = self.problem.n, has_jacobian(self.problem) and not rows_only
+        equations = self.equations(z[:n]) if sloped else self.rows_alone
+        terms = self._room if self._room and not fresh else equations.blank_terms()
+        if len(terms.z) != equations.matrix.size:
+            terms = equations.blank_terms()
+        if not fresh:
+            self._room = terms
+        terms = terms._replace(constant=self.constant if self._linear else self.constant.copy())
+        sizes.sum_terms(equations.structure, terms, z)
+        if not (self._linear or rows_only):
+            F, along, moving = self.sampler.operator(z[:n]), terms.value[:n], terms.moving[:n]
+            if not sloped:
+                along, spread = self.sampler.terms(z[:n])
+                moving += spread
+            rest = np.clip(F - along, -abs(F) - moving, abs(F) + moving)
+            terms.constant[:n] = np.where(abs(rest) > _LOST * moving, rest, 0.0)
+            # F's own rounding is unknown, so its terms count in full unless they cancel in J x.
+            boxed = np.fmin(1.0, (self.upper - self.lower)[:n] / terms.magnitude[:n])
+            terms.size[:n], terms.value[:n] = boxed * np.minimum(abs(along), moving), F
+        return equations.structure, terms
+
+    def examine(self, z: Vector, matters_below: float = _ROUGH, shrinks: int = 3) -> Finding:
+        """The verdict on z, which must lie within `lower` and `upper`.
+
+        A point that is already worse than `matters_below` is not examined for having run away.
+        """
+        structure, terms = self.terms(z, fresh=shrinks < 3)
+        totals = np.zeros((2, structure.parts))
+        sizes.find_sizes(structure, terms, self.lower, self.upper, bool(self._linear), totals)
+        found = self._measure(structure, terms, totals[1])
+        if not self._linear and self._allow_for_rounding(terms, found.residuals, matters_below):
+            found = self._measure(structure, terms, totals[1])
+        if (worst := found.residuals.worst) > EXACT and found.overall < min(
+            _NEAR, CANCELLED * worst
+        ):
+            floors.raise_sizes(structure, terms, self.upper - self.lower)
+            found = self._measure(structure, terms, totals[1])
+        if (
+            found.residuals.worst > matters_below
+            or not found.faint
+            or not (groups := self._faint_groups(terms))
+        ):
+            return found
+        lost = groups.hold < _LOST
+        if (loose := ~lost & (groups.hold < FAINT)).any():
+            most = CANCELLED / FAINT * groups.hold * terms.moving
+            np.minimum(terms.size, most, out=terms.size, where=loose)
+            found = self._measure(structure, terms, totals[1])
+        if not (lost.any() and shrinks):
+            return found
+        # If there is no constant to lose, as when only relative prices matter, any multiple of the
+        # point is as good.
+        nearer = np.where(np.isin(groups.of_unknowns, groups.of_equations[lost]), _SHRINK * z, z)
+        theirs = self.examine(
+            np.clip(nearer, self.lower, self.upper), matters_below, shrinks - 1
+        ).residuals
+        return found._replace(residuals=Residuals(*np.clip(theirs, found.residuals, 1).tolist()))
+
+    def _measure(self, structure: Structure, terms: Terms, costs: Vector) -> Finding:
+        force = np.empty(self.problem.n)
+        sizes.find_leverage(structure, terms, costs)
+        if not has_jacobian(self.problem):
+            self.sampler.add_leverage(terms)
+        *residuals, gap, overall, faint = measure(
+            terms, structure.rounding, self.lower, self.upper, force
+        )
+        if not overall < np.inf:
+            return Finding(UNDEFINED, force, terms, np.inf, np.inf, False)
+        return Finding(
+            Residuals(*residuals), force, terms, gap, overall, faint > 0 or not self._linear
+        )
+
+    def _allow_for_rounding(self, terms: Terms, residuals: Residuals, passing: float) -> bool:
+        """Correct the values that a nonlinear F has got by rounding. Return whether any were."""
+        n = self.problem.n
+        x, value = terms.z[:n], terms.value[:n]
+        if residuals.worst <= passing:
+            faded = (terms.size[:n] == 0) & (x != 0)
+            if faded.any() and self.sampler.underflows(x):
+                value[faded] = np.nan
+                return True
+        # Constants inside F that cancel leave rounding that its terms do not show.
+        near_zero = (abs(x) < _NEAR_ZERO) & (abs(value) > EXACT * terms.size[:n])
+        near_zero &= (self.lower[:n] < x) & (x < self.upper[:n])
+        if residuals.stationarity > EXACT and near_zero.any() and self._has_matrix:
+            unresolved = self.sampler.unresolved(x, np.where(near_zero, value, 0.0))
+            value[unresolved] = 0.0
+            return bool(unresolved.any())
+        return False
+
+    @property
+    def _has_matrix(self) -> bool:
+        return has_jacobian(self.problem) or self.problem.n <= _MOST_DIFFERENCES
+
+    def _faint_groups(self, terms: Terms) -> runaway.Groups | None:
+        """The groups, if any equation that holds has a constant that its terms dwarf."""
+        problem = self.problem
+        tying = abs(terms.constant) < FAINT * terms.moving
+        tying &= abs(terms.value) < _ROUGH * terms.moving
+        # A zero in the data is no loss, nor is residue. A zero that F seems to have may be one.
+        faint = tying & (terms.constant != 0)
+        faint[problem.n :] &= abs(terms.constant[problem.n :]) > 100 * _RESIDUE
+        if not self._linear:
+            faint[: problem.n] = tying[: problem.n]
+        if not faint.any():
+            return None
+        matrix = self.equations(terms.z[: problem.n]).matrix if self._has_matrix else None
+        groups = runaway.find_groups(matrix, terms, tying, self.lower, self.upper)
+        return groups._replace(hold=np.where(faint, groups.hold, 1.0))

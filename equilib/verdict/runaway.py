@@ -1,0 +1,64 @@
+"""Telling a point that has run away from one that is merely large.
+
+Far enough out, terms that cancel dwarf every constant, and any point looks solved. A faint constant
+alone proves nothing, since other equations may hold the same unknowns in place. So the unknowns
+that dominate such equations are grouped, and the question is whether anything would notice if a
+whole group grew.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from equilib._support.arrays import Indices, Mask, Vector
+from equilib.linsolvers.matrix import KKTMatrix
+from equilib.verdict.equations import Terms
+
+_DOMINANT = 1e-4  # Of an equation's largest term.
+
+
+class Groups(NamedTuple):
+    """`hold` is the most that each equation's group weighs in any equation, after cancelling."""
+
+    hold: Vector
+    of_equations: Indices
+    of_unknowns: Indices
+
+
+def find_groups(
+    matrix: KKTMatrix | None, terms: Terms, faint: Mask, lower: Vector, upper: Vector
+) -> Groups:
+    """The groups that the `faint` equations tie together. Without the matrix, all are one."""
+    kept, whole = len(faint), terms.moving + abs(terms.constant)
+    # An equation that is slack, or rests on a bound, notices only what exceeds that.
+    weights, slack = np.where(whole > 0, 1 / whole, 0.0), 2 * abs(terms.value)
+    if matrix is None:
+        labels = np.zeros((2, kept), int)
+        hold = np.array([((abs(terms.constant) - slack) * weights).max(initial=0)])
+    else:
+        labels = _label(matrix, terms, faint)
+        members = sp.csr_array((terms.z[:kept], labels[1], np.arange(kept + 1)))
+        entries = matrix.tocsr()
+        moved = sp.vstack([members, -entries[kept:, :kept] @ members]) if matrix.r else members
+        net, hold = (entries[:kept] @ moved).tocoo(), np.zeros(labels.max() + 1)
+        np.maximum.at(hold, net.col, (abs(net.data) - slack[net.row]) * weights[net.row])
+    # A bound holds a variable as far as the two are alike in size.
+    z = terms.z[:kept]
+    inner, outer = np.where(z > 0, lower, upper), np.where(z > 0, upper, lower)
+    np.maximum.at(hold, labels[1, z != 0], np.maximum(inner / z, z / outer)[z != 0])
+    return Groups(hold[labels[0]], *labels)
+
+
+def _label(matrix: KKTMatrix, terms: Terms, tying: Mask) -> Indices:
+    from scipy.sparse.csgraph import connected_components
+
+    (starts, columns, values, size), kept = matrix.entries, len(tying)
+    rows = np.repeat(np.arange(size), np.diff(starts))
+    sizes, largest = abs(values) * terms.magnitude[columns], np.zeros(size)
+    np.maximum.at(largest, rows, sizes)
+    ties = (sizes > _DOMINANT * largest[rows]) & np.r_[tying, np.ones(matrix.r, bool)][rows]
+    aggregates = np.arange(kept, size)  # Each is one with its own equation.
+    ends = np.r_[rows[ties], aggregates], size + np.r_[columns[ties], aggregates]
+    graph = sp.coo_array((np.ones(len(ends[0]), bool), ends), shape=(2 * size,) * 2)
+    return connected_components(graph, directed=False)[1].reshape(2, size)[:, :kept]

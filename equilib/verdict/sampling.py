@@ -1,0 +1,110 @@
+"""What the verdict asks of a nonlinear F, with no value computed twice."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from equilib._support.arrays import Mask, Matrix, Vector
+from equilib.problems.operators import LowRankUpdate, as_operator
+from equilib.problems.vi import VI
+from equilib.verdict.equations import Terms
+
+_FINE, _COARSE = 2.0**-40, 2.0**-24
+_NEARLY_ZERO = 1e-14  # Only so short a move is worth two calls of F to examine.
+_INWARD = 2.0**-4
+
+
+class Sampler:
+    """F and its Jacobian, remembered at the last few points: methods and the verdict share them."""
+
+    def __init__(self, problem: VI) -> None:
+        self.problem = problem
+        self.operator = _Remembered(problem.operator, 4)
+        self.jacobian = _Remembered(self._finite_jacobian, 1)
+
+    def _finite_jacobian(self, x: Vector) -> Matrix:
+        """An infinite slope, as of a square root at its bound, is taken as none."""
+        W = as_operator("jacobian(x)", self.problem.jacobian(x), finite=False)
+        if not isinstance(W, LowRankUpdate):
+            values = W if isinstance(W, np.ndarray) else W.data
+            values[~np.isfinite(values)] = 0.0
+        return W
+
+    def change(self, x: Vector, target: Vector) -> Vector:
+        """F at the nearest point to `target` within the bounds, less F(x); 0 where undefined."""
+        inside = np.minimum(np.maximum(target, self.problem.lb), self.problem.ub)
+        change = self.problem.operator(inside) - self.operator(x)
+        return np.where(np.isfinite(change), change, 0.0)
+
+    def terms(self, x: Vector) -> tuple[Vector, Vector]:
+        """Without a Jacobian: estimates of J x, and from below of |J| |x|, in five calls.
+
+        All steps are relative to x, so they are the same steps in any units.
+        """
+        outwards, mixed = _nudges(len(x))
+        moves = (outwards, _FINE), (mixed, _FINE), (outwards, _COARSE), (mixed, _COARSE)
+        slopes = [abs(self.change(x, x + step * shares * x)) / step for shares, step in moves]
+        # Rounding can inflate what a short step shows, and curvature what a long one does.
+        fine, coarse = np.maximum(*slopes[:2]), np.maximum(*slopes[2:])
+        terms = np.where(fine > 0, np.minimum(fine, coarse), coarse)
+        return self.change(x, x - _INWARD * x) / -_INWARD, terms
+
+    def underflows(self, x: Vector) -> bool:
+        """Whether some value becomes too small for floating point while F(x) is computed."""
+        flags: list[str] = []
+        with np.errstate(under="call", call=lambda kind, _: flags.append(kind)):
+            self.problem.operator(x.copy())
+        return bool(flags)
+
+    def unresolved(self, x: Vector, value: Vector) -> Mask:
+        """The equations whose `value` is less than F's own rounding, as exp(x) - 1 has it near 0.
+
+        F then stays exactly as it is over a fraction of the move that should cancel the value,
+        though it follows its slope over a long one.
+        """
+        W = self.jacobian(x)
+        slopes = W.diagonal() if not isinstance(W, LowRankUpdate) else W.D.diagonal()
+        move = np.where(abs(value) < _NEARLY_ZERO * abs(slopes), -value / slopes, 0.0)
+        if not move.any():
+            return move != 0
+        expected = W @ (1024 * move)
+        follows = abs(self.change(x, x + 1024 * move) - expected) < abs(expected) / 2
+        return (move != 0) & follows & (self.change(x, x + move / 32) == 0)
+
+    def add_leverage(self, terms: Terms) -> None:
+        """Without a Jacobian: move what is nearly at a bound onto it, and see how F changes."""
+        n, lb, ub = self.problem.n, self.problem.lb, self.problem.ub
+        x, value, size = terms.z[:n], terms.value[:n], terms.size[:n]
+        distance = np.where(value > 0, x - lb, ub - x)
+        moved = (distance > 0) & (distance * size**2 < abs(value) * (abs(x) @ size))
+        effect = 0.0
+        if moved.any():
+            change = self.change(x, np.where(moved, x - np.sign(value) * distance, x))
+            effect = np.max(abs(change) / size, where=change != 0, initial=0.0)
+        found = np.where(moved, effect / distance, 0.0)
+        np.maximum(terms.leverage[:n], found, out=terms.leverage[:n])
+
+
+@lru_cache(maxsize=4)
+def _nudges(n: int) -> tuple[Vector, Vector]:
+    """Irregular, so that terms rarely cancel: all outwards, and then half of them inwards."""
+    rng = np.random.default_rng(0)
+    outwards = rng.uniform(0.5, 1, n)
+    return outwards, rng.permutation(outwards * (-1.0) ** np.arange(n))
+
+
+class _Remembered:
+    def __init__(self, function: Callable[[Vector], Any], points: int) -> None:
+        self._function, self._points = function, points
+        self._known: dict[bytes, Any] = {}
+
+    def __call__(self, x: Vector) -> Any:
+        """The function's value, which the caller must not change."""
+        key = x.tobytes()
+        value = self._known.pop(key) if key in self._known else self._function(x.copy())
+        self._known[key] = value
+        if len(self._known) > self._points:
+            del self._known[next(iter(self._known))]
+        return value

@@ -1,0 +1,165 @@
+"""The size of each equation and the span of each unknown, at one point.
+
+An equation's error is held against its own terms, as in the backward error of Oettli and Prager
+(1964). But terms can be large only because x is measured from far away, as Unix time is. So x
+counts by its span, which a change of origin leaves alone, and for little beyond that.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from equilib._support.arrays import Vector
+from equilib._support.csr import Csr
+from equilib._support.jit import inner_kernel, kernel
+from equilib.verdict.equations import Structure, Terms
+
+# What terms that cancel still count for. At the default tolerance they must cancel to 1e-12 of
+# their size, which leaves any method four digits to lose to rounding.
+CANCELLED = 1e-4
+# A constant within this factor of its equation's other terms tells how large those should be.
+TELLING = 1e3
+_LONG = 16  # Entries. A shorter row is not worth a call, or a vectorised loop.
+
+
+@inner_kernel
+def _products(matrix: Csr, entry: Any, stop: Any, u: Vector, v: Vector) -> tuple[float, float]:
+    """Some entries of one row times u, and their magnitudes times v."""
+    _, columns, values, _ = matrix
+    one = np.uint64(1)
+    plain = absolute = 0.0
+    if stop - entry >= _LONG and columns[stop - one] - columns[entry] + one == stop - entry:
+        # An unbroken run of columns needs no indices, and vectorises.
+        run, u, v = values[entry:stop], u[columns[entry] :], v[columns[entry] :]
+        for k in range(len(run)):
+            plain, absolute = plain + run[k] * u[k], absolute + abs(run[k]) * v[k]
+        return plain, absolute
+    while entry < stop:
+        value, j = values[entry], columns[entry]
+        plain, absolute = plain + value * u[j], absolute + abs(value) * v[j]
+        entry += one
+    return plain, absolute
+
+
+@kernel
+def sum_terms(structure: Structure, terms: Terms, point: Vector) -> None:
+    """Fill in the magnitudes and the pull. `value` gets W x + f and C x + c."""
+    matrix, starts = structure.entries, structure.entries.starts
+    z, magnitude, constant, value, pull, moving = terms[:6]
+    n, kept = len(pull), len(value)
+    for k in range(kept):
+        z[k], magnitude[k] = point[k], abs(point[k])
+    for k in range(n, len(z)):
+        plain, absolute = _products(
+            matrix, np.uint64(starts[k]), np.uint64(starts[k + 1]), z, magnitude
+        )
+        if k < kept:
+            value[k], moving[k] = plain + constant[k], absolute
+        else:
+            z[k], magnitude[k] = -plain, absolute
+    columns, values, one = matrix.columns, matrix.values, np.uint64(1)
+    for j in range(n):
+        entry, end = np.uint64(starts[j]), np.uint64(starts[j + 1])
+        first, last = np.uint64(structure.prices_start[j]), np.uint64(structure.prices_end[j])
+        own = priced = total = 0.0
+        if end - entry >= _LONG:
+            own, total = _products(matrix, entry, first, z, magnitude)
+            priced, of_priced = _products(matrix, first, last, z, magnitude)
+            entry, total = last, total + of_priced
+        while entry < first:
+            term = values[entry] * z[columns[entry]]
+            own, total, entry = own + term, total + abs(term), entry + one
+        while entry < last:
+            term = values[entry] * z[columns[entry]]
+            priced, total, entry = priced + term, total + abs(term), entry + one
+        while entry < end:
+            own += values[entry] * z[columns[entry]]
+            total, entry = total + abs(values[entry]) * magnitude[columns[entry]], entry + one
+        value[j], pull[j], moving[j] = own + constant[j], -priced, total
+
+
+@kernel
+def find_sizes(
+    structure: Structure, terms: Terms, lower: Vector, upper: Vector, linear: bool, totals: Vector
+) -> None:
+    """Complete `value`, and fill in the sizes and spans. `totals` is scratch, two for each part.
+
+    On entry `value` is F(x) and C x + c, and `size` is what the variables' equations start from.
+    """
+    matrix, starts, stiffness, part = (
+        structure.entries,
+        structure.entries.starts,
+        structure.stiffness,
+        structure.part,
+    )
+    z, magnitude, constant, value, pull, moving, size, span, _ = terms
+    n, kept, strain, cost = len(pull), len(value), totals[0], totals[1]
+    for j in range(n):
+        # Forces compare across variables in the units in which W has a unit diagonal.
+        if abs(value[j]) > strain[part[j]] * stiffness[j] and stiffness[j] > 0:
+            strain[part[j]] = abs(value[j]) / stiffness[j]
+    last, total = part[0], 0.0
+    for j in range(n):
+        width, own = upper[j] - lower[j], stiffness[j]
+        if own > 0:
+            local = max(strain[part[j]] / own, CANCELLED**2 * magnitude[j])
+        else:
+            inside = min(z[j] - lower[j], upper[j] - z[j])
+            local = width if width < np.inf else min(CANCELLED * magnitude[j], inside)
+        span[j] = min(magnitude[j], width, local)
+        forces = abs(value[j]) + abs(pull[j]) + (0.0 if linear else size[j])
+        share = CANCELLED if width >= CANCELLED * magnitude[j] else width / magnitude[j]
+        size[j] = forces + own * own * span[j] + share * (moving[j] + abs(constant[j]))
+        value[j] -= pull[j]
+        if part[j] != last:
+            cost[last], last, total = cost[last] + total, part[j], 0.0
+        total += magnitude[j] * size[j]
+    cost[last] += total
+    for i in range(n, kept):
+        spanned = _products(matrix, np.uint64(starts[i]), np.uint64(starts[i + 1]), z, span)[1]
+        if abs(constant[i]) > TELLING * structure.rounding[i] * moving[i]:
+            spanned = min(spanned, TELLING * abs(constant[i]))  # A row never hides its constant.
+        size[i], span[i] = spanned + abs(value[i]), magnitude[i]
+
+
+@kernel
+def find_leverage(structure: Structure, terms: Terms, costs: Vector) -> None:
+    """How strongly each unknown moves any equation, relative to that equation's size.
+
+    The cost of its part counts as one more equation.
+    """
+    starts, columns, values, width = structure.entries
+    n, kept, one = len(terms.pull), len(terms.value), np.uint64(1)
+    leverage, last, inverse = terms.leverage, -1, np.inf
+    for k in range(kept):
+        if structure.part[k] != last:
+            last = structure.part[k]
+            inverse = 1.0 / costs[last]
+        leverage[k] = terms.size[k] * inverse if terms.size[k] > 0 else np.inf
+    for k in range(kept, width):
+        leverage[k] = 0.0
+    for k in range(width):
+        entry, end = np.uint64(starts[k]), np.uint64(starts[k + 1])
+        if k >= kept:
+            weight = leverage[k]
+        elif terms.size[k] == 0:
+            continue
+        else:
+            weight = 1.0 / terms.size[k]
+            if terms.constant[k] == 0:
+                if k >= n:
+                    continue
+                # Its terms may all be on their way to zero, and prices with them.
+                for at in range(structure.prices_end[k], end):
+                    leverage[columns[at]] = max(leverage[columns[at]], abs(values[at]) * weight)
+                end = np.uint64(structure.prices_start[k])
+        if end - entry >= _LONG and columns[end - one] - columns[entry] + one == end - entry:
+            run, window = values[entry:end], leverage[columns[entry] :]
+            for at in range(len(run)):
+                share = abs(run[at]) * weight
+                window[at] = share if share > window[at] else window[at]
+            continue
+        while entry < end:
+            share, j = abs(values[entry]) * weight, columns[entry]
+            leverage[j] = share if share > leverage[j] else leverage[j]
+            entry += one
