@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from equilib import algorithms, linsolvers, problems
 from equilib._version import __version__
+from equilib.driver.least_cost import least_cost_point as _least_cost_point
 from equilib.driver.solution import Solution
 from equilib.driver.solver import Solver, solve
 from equilib.errors import (
@@ -17,6 +18,7 @@ from equilib.errors import (
 )
 from equilib.files import load, save
 from equilib.problems.builder import GameBuilder
+from equilib.problems.deviation import lend_solver as _lend_solver
 from equilib.problems.game import QuadraticGame
 from equilib.problems.nonlinear import NonlinearGame, NonlinearVI, lcp, mcp
 from equilib.problems.operators import LowRankUpdate
@@ -58,6 +60,8 @@ __all__ = [
     "solve",
     "solve_many",
 ]
+
+_lend_solver(_least_cost_point)
 
 # These are imported on first use, to keep `import equilib` quick.
 _LAZY = {"solve_many": "driver.batch", "compare": "studies.compare"}

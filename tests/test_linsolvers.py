@@ -64,7 +64,7 @@ def indefinite():
         (problems.harker, "dense-lu"),
         (lambda: problems.dense(80), "dense-lu"),
         (lambda: problems.ev_charging(300), "ldu"),
-        (lambda: mesh(80), "ldl"),
+        (lambda: mesh(80), "ldu"),
         (lambda: mesh(80, wind=0.5), "ldu"),
         (lambda: problems.grid(48, budget=True), "amg-gmres"),
         (indefinite, "sparse-lu"),

@@ -188,9 +188,13 @@ def dense(matrix: Matrix) -> Vector:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
-def require_memory(entries: float, purpose: str, remedy: str) -> None:
+def require_memory(entries: float, purpose: str, remedy: str, indexed: float = 0) -> None:
     """Refuse, before allocating, `entries` floats that would fill over half of the memory."""
     needed, allowed = 8 * entries, _physical_memory() / 2
+    if indexed >= 2**31:
+        raise UnsupportedProblem(
+            f"{purpose} would need {indexed:.1e} sparse entries, and its indices reach 2.1e+09. {remedy}"
+        )
     if needed > allowed:
         raise UnsupportedProblem(
             f"{purpose} would need {needed / 1e9:,.0f} GB of memory, and the limit here is "

@@ -1,15 +1,8 @@
-"""Threads: keeping BLAS to one, and staying responsive during long native calls."""
+"""Keeping BLAS to one thread, which is quicker on all but large dense matrices."""
 
-import contextvars
 import threading
-from collections.abc import Callable
 from functools import cached_property
-from math import inf
-from typing import Any, TypeVar
-
-from equilib._support.jit import clock
-
-T = TypeVar("T")
+from typing import Any
 
 
 class _OneBlasThread:
@@ -44,33 +37,3 @@ class _OneBlasThread:
 
 
 one_blas_thread = _OneBlasThread()
-
-
-class OutOfTime(Exception):
-    """The deadline passed during a native call."""
-
-
-def interruptibly(call: Callable[[], T], deadline: float = inf) -> T:
-    """Run `call` on a helper thread, so that Ctrl-C and the deadline are felt while it works.
-
-    An abandoned call runs on to its end, so its workspace must not be used again.
-    """
-    results: list[T] = []
-    failures: list[BaseException] = []
-
-    def work() -> None:
-        try:
-            results.append(call())
-        except BaseException as error:
-            failures.append(error)
-
-    # The context carries numpy's error state.
-    helper = threading.Thread(target=contextvars.copy_context().run, args=(work,), daemon=True)
-    helper.start()
-    while helper.is_alive():
-        if clock() > deadline:
-            raise OutOfTime
-        helper.join(0.05)
-    if failures:
-        raise failures.pop()
-    return results[0]

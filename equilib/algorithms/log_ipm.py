@@ -16,9 +16,9 @@ from pydantic import Field
 from equilib._support.arrays import Vector
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
 from equilib.algorithms.shared.barrier import Barrier
-from equilib.algorithms.shared.polish import polish, polish_or_go_on
+from equilib.algorithms.shared.centred import Centred
+from equilib.algorithms.shared.polish import Guesses, polish, polish_or_go_on
 
-_MOST_SHRINKING = 1e3  # Of r in one step; without a limit, r would reach 0 where nothing binds.
 _MOST_GROWTH = 10.0
 _EXHAUSTED = 1e-15  # An r this small is below rounding.
 
@@ -33,7 +33,7 @@ class LogDomainIPM(Algorithm):
 
     steps: Literal["long", "paper"] = Field("long", description="'paper' is its Algorithm 1")
     bound: float | None = Field(
-        None, gt=0, description="on |dv| in the search for mu; by default 4, or 0.99 for 'paper'"
+        None, gt=0, description="on |dv| in the search for mu; by default 8, or 0.99 for 'paper'"
     )
     beta: float = Field(0.7, ge=0.5, le=1, description="paper: damping of long steps")
     eta_1: int = Field(1, ge=1, description="paper: Newton steps for each mu")
@@ -56,26 +56,23 @@ class LogDomainIPM(Algorithm):
         return polish_or_go_on(task, z, rest) if self.polish else iter(())
 
     def _long_steps(self, task: Task) -> Iterator[Iterate]:
-        point = _Centred(Barrier.cold(task, least=1.0))
+        barrier = Barrier.cold(task, least=1.0)
+        point, guesses = Centred(barrier, 1e-5), Guesses(task, barrier.count, self.polish)
         while point.r > _EXHAUSTED:
-            point.linearize()
-            _, shrink = point.shrink_range(self.bound or 4.0)
-            shrink = max(shrink, 1 / _MOST_GROWTH)
-            dv = point.dv(shrink)
-            # Newton's model gives force * (1 + dv) and gap * (1 - dv). Take the one that grows at
-            # its word, and centre the other on it: for a settled pair that is exact, however long.
-            point.move(shrink, np.where(dv > 0, 1 + dv, 1 / (1 - dv)))
+            point.move(max(point.linearize(self.bound or 8.0)[1], 1 / _MOST_GROWTH))
             yield Iterate(point.z, point.r**2 * task.vi.cost_unit)
+            yield from guesses.at(point.z, point.r**2)
 
     def _paper_steps(self, task: Task) -> Iterator[Iterate]:
-        point = _Centred(_paper_start(task))
+        point = Centred(_paper_start(task), 1e-8)
+        bound = self.bound or 0.99
         first_r, epsilon, largest = point.r, self.epsilon or _EXHAUSTED**2, np.inf
 
         def newton(shrink: float, count: int) -> Iterator[Iterate]:
             nonlocal largest
             for step in range(count):
                 if step:
-                    point.linearize()
+                    point.linearize(bound)
                     shrink = 1.0
                 dv = point.dv(shrink)
                 largest = float(abs(dv).max())
@@ -85,54 +82,10 @@ class LogDomainIPM(Algorithm):
                     return
 
         while largest > 1 or (point.r / first_r) ** 2 > epsilon:
-            point.linearize()
-            least, most = point.shrink_range(self.bound or 0.99)
+            least, most = point.linearize(bound)
             yield from newton(most if most >= max(least, 1.0) else 1.0, self.eta_1)
-        point.linearize()
+        point.linearize(bound)
         yield from newton(1.0, self.eta_2)
-
-
-class _Centred:
-    """A Barrier whose every gap times force is r^2. To `shrink` by k is to divide r by k."""
-
-    def __init__(self, barrier: Barrier) -> None:
-        self._barrier, self.z, self.r = barrier, barrier.z, np.sqrt(barrier.mu) or 1.0
-        pairs = self._pairs = barrier.pairs
-        self._present = pairs.weight > 0
-        self._set(np.sqrt(pairs.force / pairs.gap))
-
-    def _set(self, exp_v: Vector) -> None:
-        self._exp_v = exp_v
-        np.divide(self.r, exp_v, out=self._pairs.gap, where=self._present)
-        np.multiply(self.r, exp_v, out=self._pairs.force, where=self._present)
-
-    def linearize(self) -> None:
-        """Find dz and dv for every shrink. A new r is the Barrier's target 2 r r_new - r^2."""
-        barrier, pairs = self._barrier, self._pairs
-        value = barrier.vi.operator(self.z)
-        barrier.factor()
-        barrier.aim(-(self.r**2), 0.0)
-        self._dz_at_zero, _ = barrier.direction(value, 1e-8)
-        self._d1 = -pairs.weight - pairs.d_gap / pairs.gap
-        barrier.aim(self.r**2, 0.0)
-        self._dz_here, _ = barrier.direction(value, 1e-8)
-        self._d0 = -self._d1 - pairs.d_gap / pairs.gap
-
-    def dv(self, shrink: float) -> Vector:
-        return self._d0 + shrink * self._d1
-
-    def shrink_range(self, bound: float) -> tuple[float, float]:
-        """The least and the most shrink with |dv| <= bound. They cross if there is none."""
-        moving = self._d1 != 0
-        middle, reach = -self._d0 / self._d1, bound / abs(self._d1)
-        least = np.max(middle - reach, where=moving, initial=0.0)
-        return float(least), float(np.min(middle + reach, where=moving, initial=_MOST_SHRINKING))
-
-    def move(self, shrink: float, exp_dv: Vector) -> None:
-        """z takes its whole step, so its multipliers are the dual-feasible r e^v (1 + dv)."""
-        self.z += self._dz_at_zero + (self._dz_here - self._dz_at_zero) / shrink
-        self.r /= shrink
-        self._set(self._exp_v * exp_dv)
 
 
 def _paper_start(task: Task) -> Barrier:

@@ -19,11 +19,21 @@ def add_to(commands: Any) -> None:
         epilog="example: equilib compare market market:players=200 --algorithms log-ipm fbs",
     )
     parser.add_argument("problems", nargs="+", help="files, or gallery NAME[:KEY=VALUE...]")
-    parser.add_argument("--algorithms", nargs="+", default=["auto"], metavar="NAME[:KEY=VALUE...]")
-    parser.add_argument("--linsolvers", nargs="+", default=["auto"], metavar="NAME[:KEY=VALUE...]")
-    parser.add_argument("--stop", choices=["residual", "distance"], default="residual")
+    inputs.add_methods(parser, "--algorithms", "--linsolvers", nargs="+", default=["auto"])
+    parser.add_argument(
+        "--stop",
+        choices=["residual", "distance"],
+        default="residual",
+        help="what --tol limits: the residual (default), or the distance from the answer",
+    )
     inputs.add_limits(parser, tol=1e-6)
-    parser.add_argument("--repeats", type=int, default=3, metavar="N", help="default: %(default)s")
+    parser.add_argument(
+        "--repeats",
+        type=int,
+        default=3,
+        metavar="N",
+        help="timed runs of each; default: %(default)s",
+    )
     parser.add_argument("--workers", type=int, default=1, metavar="N", help="processes to run in")
     parser.add_argument(
         "--checkpoint", metavar="FILE", help="save each row here, and resume from it"

@@ -19,10 +19,18 @@ from equilib.problems.vi import VI
 PICTURES = (".png", ".pdf", ".svg")
 
 
+def add_methods(parser: argparse.ArgumentParser, *flags: str, **settings: Any) -> None:
+    for flag, kind in zip(flags, ("algorithm", "linear solver"), strict=True):
+        hint = f"which {kind}, with its options; see: equilib list. Default: auto"
+        parser.add_argument(flag, metavar="NAME[:KEY=VALUE...]", help=hint, **settings)
+
+
 def add_limits(parser: argparse.ArgumentParser, tol: float) -> None:
-    parser.add_argument("--tol", type=float, default=tol, help="default: %(default)g")
-    parser.add_argument("--max-iter", type=int, metavar="N")
-    parser.add_argument("--time-limit", type=float, metavar="SECONDS")
+    hint = "the largest relative error that counts as solved; default: %(default)g"
+    parser.add_argument("--tol", type=float, default=tol, help=hint)
+    hint = "the most iterations; default: each algorithm's own limit"
+    parser.add_argument("--max-iter", type=int, metavar="N", help=hint)
+    parser.add_argument("--time-limit", type=float, metavar="SECONDS", help="for each solve")
 
 
 def keywords(words: Sequence[str]) -> dict[str, Any]:

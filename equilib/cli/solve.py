@@ -25,9 +25,9 @@ def add_to(commands: Any) -> None:
     )
     parser.add_argument("problem", help="a gallery name, or a .json, .npz, .mat or .tntp file")
     parser.add_argument("parameters", nargs="*", metavar="KEY=VALUE", help="see: equilib list")
-    parser.add_argument("--algorithm", default="auto", metavar="NAME[:KEY=VALUE...]")
-    parser.add_argument("--linsolver", default="auto", metavar="NAME[:KEY=VALUE...]")
+    inputs.add_methods(parser, "--algorithm", "--linsolver", default="auto")
     inputs.add_limits(parser, tol=1e-8)
+    parser.add_argument("--threads", type=int, metavar="N", help="default: all cores")
     parser.add_argument("--verbose", action="store_true", help="print an iteration table")
     parser.add_argument("--json", action="store_true", help="print the solution as JSON")
     parser.add_argument("--output", metavar="FILE", help="save it as .json, .npz, .mat or .csv")
@@ -61,6 +61,7 @@ def run(arguments: argparse.Namespace) -> int:
             max_iter=arguments.max_iter,
             time_limit=arguments.time_limit,
             verbose=arguments.verbose,
+            threads=arguments.threads,
         )
     roads: dict[str, Any] = {}
     if isinstance(problem, Wardrop):

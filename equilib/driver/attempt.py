@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from equilib._support.arrays import Vector
+from equilib._support.errands import OutOfTime
 from equilib._support.jit import clock
-from equilib._support.threads import OutOfTime
 from equilib.algorithms import Algorithm, Iterate, Need, Task
 from equilib.driver.proofs import Proofs
 from equilib.driver.stalls import StallWatch
@@ -31,6 +31,9 @@ _FAILURES = (
 )
 _TOO_FAR = 1e40  # In natural units. Products of a few such numbers still do not overflow.
 _DRIFTED = 1e-2  # Less drift than this, beside the multipliers, is not worth disturbing an answer.
+_NEAR = 10.0  # Tolerances.
+_DEAR = 20_000  # Entries. With fewer, a check takes well under a millisecond.
+_MOST_SKIPS = 4
 _TIDY = 1e-4  # At the end of a run, a point with larger errors is not worth tidying.
 
 
@@ -125,7 +128,9 @@ class Attempt:
             task.max_steps = 1 if watched else limit - tally.iterations
             if (iterate := self._next(iterates)) is None:
                 return
-            if tally.iterations < min(due, limit):
+            if tally.iterations < limit and (
+                tally.iterations < due or (not watched and self._is_hopeless(iterate))
+            ):
                 continue
             due, point = tally.iterations + every, self._judge(iterate)
             tally.call_back(point)
@@ -144,6 +149,16 @@ class Attempt:
         if self.last is not None and watch.is_stalled(tally.iterations):
             self._proofs.seek(task.vi, self.last.z)
         raise Ended(Status.MAX_ITER, message)
+
+    def _is_hopeless(self, iterate: Iterate) -> bool:
+        """Whether a dear check may be skipped: the gap falls as mu does, and is still too wide."""
+        history, task = self._tally.history, self._task
+        if self.point is None or iterate.polished or not task.vi.is_affine:
+            return False
+        if len(task.vi.matrix.entries.values) < _DEAR or not history[-1].mu > iterate.mu:
+            return False
+        gap = self.point.errors.complementarity * iterate.mu / history[-1].mu
+        return gap > 10 * task.tol and self._tally.iterations < history[-1].iteration + _MOST_SKIPS
 
     def _next(self, iterates: Iterator[Iterate]) -> Iterate | None:
         """The next iterate. If none comes, the last one gets the check that it may have missed."""
@@ -166,7 +181,12 @@ class Attempt:
             self._judge(self.last)
 
     def _judge(self, iterate: Iterate) -> Point:
-        self._judged, self.point = iterate, assess(self._task.vi, iterate.z, self._task.tol)
+        # Floors are dear, and can decide only once the point before was nearly solved.
+        task, before = self._task, self.point
+        near = before is None or max(before.errors[:2]) < _NEAR * task.tol
+        self._judged, self.point = iterate, assess(task.vi, iterate.z, task.tol, near)
+        if not near and min(self.point.residuals.worst, max(self.point.errors[:2])) <= task.tol:
+            self.point = assess(task.vi, iterate.z, task.tol)
         point = self._tidy(iterate.z, self.point)
         self._tally.record(point, iterate.mu)
         return point

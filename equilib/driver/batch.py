@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from equilib._support import crew
 from equilib._support.threads import one_blas_thread
 from equilib.algorithms import Algorithm
 from equilib.driver import choice
@@ -111,7 +112,7 @@ def _spread(
 
 def _on_one_thread(work: Callable[[Any], Any], item: Any) -> Any:
     """The executor already fills the cores."""
-    with one_blas_thread:
+    with one_blas_thread, crew.using(1):
         return work(item)
 
 

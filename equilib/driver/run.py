@@ -6,7 +6,7 @@ from math import isfinite
 
 import numpy as np
 
-from equilib._support.threads import OutOfTime
+from equilib._support.errands import OutOfTime
 from equilib.algorithms import Algorithm, Need, Task
 from equilib.driver import messages
 from equilib.driver.attempt import Attempt

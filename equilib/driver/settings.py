@@ -17,3 +17,4 @@ class Settings(Options):
     time_limit: float | None = Field(ge=0, allow_inf_nan=True)
     callback: Callable[[Progress], Any] | None
     verbose: bool
+    threads: int | None = Field(ge=1)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from equilib._support import crew
 from equilib._support.arrays import Vector, as_vector
 from equilib._support.jit import clock
 from equilib._support.threads import one_blas_thread
@@ -48,6 +49,7 @@ class Solver:
         time_limit: float | None = None,
         callback: Callable[[Progress], Any] | None = None,
         verbose: bool = False,
+        threads: int | None = None,
     ) -> None:
         if not isinstance(problem, VI):
             raise InvalidProblem(f"problem must be a VI or a game, not a {type(problem).__name__}.")
@@ -57,7 +59,12 @@ class Solver:
         if self._algorithm is not None:
             choice.require_fit(self._algorithm, self._linsolver, problem)
         self._settings = Settings(
-            tol=tol, max_iter=max_iter, time_limit=time_limit, callback=callback, verbose=verbose
+            tol=tol,
+            max_iter=max_iter,
+            time_limit=time_limit,
+            callback=callback,
+            verbose=verbose,
+            threads=threads,
         )
         self._workspace: tuple[BoxVI, NewtonSystem] | None = None
         self._last: tuple[Vector, Vector] | None = None
@@ -76,14 +83,13 @@ class Solver:
         """Solve from `start`, a point or a Solution, or else from the last solution found."""
         began, problem = clock(), self._problem
         x, y = self._starting_point(start)
-        # Threads slow BLAS down on all but large dense matrices, and tiny ones never use them.
+        # The answer would depend on the number of BLAS's own threads. Tiny sizes never use them.
         size = problem.n + len(problem.b) + len(problem.h)
-        large_and_dense = problem.n > 2000 and isinstance(getattr(problem, "W", None), np.ndarray)
-        threads = nullcontext() if size <= 100 or large_and_dense else one_blas_thread
+        blas = nullcontext() if size <= 100 else one_blas_thread
         # An interrupted solve may leave a helper thread in the workspace, so it is taken out.
         earlier, newton = self._workspace or (None, NewtonSystem(self._linsolver))
         self._workspace = None
-        with threads, np.errstate(all="ignore"):
+        with blas, crew.using(self._settings.threads), np.errstate(all="ignore"):
             judge, around = Judge(problem, earlier.judge if earlier else None), None
             if not isinstance(problem, AffineVI):
                 x, around = _nonlinear_start(judge, x)
@@ -150,6 +156,7 @@ def solve(
     start: Any = None,
     callback: Callable[[Progress], Any] | None = None,
     verbose: bool = False,
+    threads: int | None = None,
 ) -> Solution:
     """Solve a VI, or find a game's variational equilibrium.
 
@@ -163,6 +170,7 @@ def solve(
     start : a point, or an earlier Solution
     callback : called with a `Progress` at each iteration; it stops the solve by returning True
     verbose : print an iteration table
+    threads : the most to use; by default all cores. The answer does not depend on it.
 
     Returns
     -------
@@ -178,5 +186,6 @@ def solve(
         time_limit=time_limit,
         callback=callback,
         verbose=verbose,
+        threads=threads,
     )
     return solver.solve(start)

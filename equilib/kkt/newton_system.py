@@ -7,10 +7,12 @@ from typing import Any, TypeVar
 import numpy as np
 
 from equilib._support.arrays import Vector
+from equilib._support.crew import over
+from equilib._support.errands import interruptibly
 from equilib._support.jit import clock, kernel
-from equilib._support.threads import interruptibly
 from equilib.kkt import scaling
 from equilib.kkt.box_vi import BoxVI
+from equilib.linsolvers.amg_gmres import AmgGmres
 from equilib.linsolvers.auto import choose
 from equilib.linsolvers.base import Factorization, LinearSolver
 from equilib.linsolvers.krylov import fgmres
@@ -20,7 +22,7 @@ from equilib.status import Status, Stop
 T = TypeVar("T")
 
 HELD = 1e30  # A diagonal entry that holds its unknown at zero without changing the pattern.
-_LEAST_SHIFT = 1e-12
+_LEAST_SHIFT, _MILD_SHIFT = 1e-12, 1e-8
 _REFINEMENTS = 8
 _FLAWLESS = 1e-12
 _POOR = 1e-4  # A relative residual above this, after refinement, means that the factors are bad.
@@ -29,6 +31,7 @@ _HOLDS_BACK = 1e-5  # rho dz is noticeable once it is this large, relative to th
 _ROUNDING = 1e-16
 _QUICK_SIZE = 2500  # Even a dense system of this size is factored within a second.
 _DRIFT = 30.0  # Scales may move this far unheeded: rho then stays below 1e-9 of the entries.
+_QUICK_ENTRIES = 300_000  # And a pattern with so many entries is ordered within one.
 _SLOW = 0.25  # Seconds.
 
 
@@ -64,6 +67,7 @@ class NewtonSystem:
     def switch_to(self, vi: BoxVI) -> None:
         """Go on with the same solve in other units."""
         self._vi, self._least_shift, self._flawless = vi, _LEAST_SHIFT, False
+        self._safe_shift = _LEAST_SHIFT
         self._matrix, self.is_factored = vi.matrix, False
         self._balance: Vector | None = None
 
@@ -88,11 +92,24 @@ class NewtonSystem:
         rhs = rhs if balance is None else rhs * balance
         for _ in range(_RETRIES):
             step, error = self._native(self._refined, rhs, tolerance)
-            if error <= max(_POOR, 100 * tolerance):
+            if error <= max(_POOR, 10 * tolerance):
                 return step if balance is None else step * balance
             self._recover(f"a relative residual of {error:.0e} remained")
             self._refactor()
         raise Stop(Status.NUMERICAL_ERROR, "The Newton system cannot be solved accurately.")
+
+    def solve_once(self, rhs: Vector) -> Vector:
+        """dz straight from the factors, for a caller that measures its own errors."""
+        balance = 1.0 if self._balance is None else self._balance
+        over(
+            _copy_free,
+            len(rhs),
+            rhs if self._balance is None else rhs * balance,
+            self._weights,
+            self._padded,
+        )
+        step = self._native(self._apply_factors, self._padded, 1e-8)[0]
+        return step if self._balance is None else step * balance
 
     def _rebalance(self) -> None:
         """A Jacobian may grow or fade by many orders in one solve, and rho must keep pace."""
@@ -104,14 +121,18 @@ class NewtonSystem:
     def _refactor(self) -> None:
         vi, self._trusted, self.is_factored = self._vi, False, False
         if len(self._diagonal) != self._matrix.size or len(self._weights) != vi.size:
-            self._diagonal, self._weights = np.empty(self._matrix.size), np.empty(vi.size)
+            self._diagonal, self._weights = np.ones(self._matrix.size), np.empty(vi.size)
             self._padded = np.zeros(self._matrix.size)
         for _ in range(_RETRIES):
-            _regularize(
-                self._wanted, self._shift, vi.lower, vi.upper, self._diagonal, self._weights
-            )
+            data = self._wanted, self._shift, vi.lower, vi.upper, self._diagonal, self._weights
+            over(_regularize, vi.size, *data)
             try:
-                return self._native(self._factor)
+                self._analyse()
+                assert self._workspace is not None
+                self.factorizations += 1
+                self._native(self._workspace.factor, self._matrix, self._diagonal)
+                self.is_factored = True
+                return
             except np.linalg.LinAlgError as error:
                 failure = str(error)
                 self._recover(failure)
@@ -139,27 +160,35 @@ class NewtonSystem:
         self._analysed = matrix
         return self._choices[0][0]
 
-    def _factor(self) -> None:
-        matrix, linsolver, why = self._matrix, self.planned_linsolver(), self._choices[0][1]
+    def _analyse(self) -> None:
+        """Choose, and do what depends on the pattern alone, unless that is done."""
+        if self._workspace is None or self._matrix is not self._analysed:
+            ours = self._named is None and len(self._matrix.entries.values) < _QUICK_ENTRIES
+            if ours or self._vi.size < _QUICK_SIZE:
+                self._make_workspace()
+            else:
+                interruptibly(self._make_workspace, self._deadline)
+        linsolver, why = self._choices[0]
         if self.linsolver is None and why:
             self.notes.append(f"auto chose {linsolver.name}: {why}.")
         self.linsolver = linsolver
+
+    def _make_workspace(self) -> None:
+        linsolver = self.planned_linsolver()
         if self._workspace is None:
-            self._workspace = linsolver.analyse(matrix)
-        self.factorizations += 1
-        self._workspace.factor(matrix, self._diagonal)
-        self.is_factored = True
+            self._workspace, self._slowest = linsolver.analyse(self._matrix), 0.0
 
     def _refined(self, rhs: Vector, tolerance: float) -> tuple[Vector, float]:
         matrix, weights, residual = self._matrix, self._weights, self._padded
-        norm = _copy_free(rhs, weights, residual)
+        norm = sum(over(_copy_free, len(rhs), rhs, weights, residual))
         if not 0 < norm < inf:
             return np.zeros(len(rhs)), 0.0 if norm == 0 else inf
         step, length = self._apply_factors(residual, tolerance)
-        best, error = step, 0.0 if self._trusted else inf
+        best, error, refined = step, 0.0 if self._trusted else inf, False
         for attempt in range(0 if self._trusted else _REFINEMENTS):
             product = matrix.times(step)
-            new_error = _residual(rhs, product, self._diagonal, weights, step, residual) / norm
+            data = rhs, product, self._diagonal, weights, step, residual
+            new_error = sum(over(_residual, len(rhs), *data)) / norm
             slowing = not new_error < error / 2
             if new_error < error:
                 best, error = step, new_error
@@ -168,16 +197,23 @@ class NewtonSystem:
                 self._trusted = attempt == 0 and error <= tolerance / 100
                 self._flawless = self._trusted and error <= _FLAWLESS < tolerance / 1e4
                 break
-            step = step + self._apply_factors(residual, tolerance / error)[0]
-        held_back = self._shift * length > _HOLDS_BACK * norm + _ROUNDING * len(rhs)
-        if held_back and error < _POOR and not self._regularization:
+            step, refined = step + self._apply_factors(residual, tolerance / error)[0], True
+        if self._regularization or not error < _POOR:
+            return best, error
+        pull = self._shift * length / (_HOLDS_BACK * norm + _ROUNDING * len(rhs))
+        if pull > 1:
             best = self._less_regularized(rhs, tolerance)
+        if pull > 0.1:
+            self._least_shift = max(self._least_shift / 100, self._safe_shift)
+        elif refined and pull < 1e-3 and self._shift < _MILD_SHIFT:
+            # Tiny pivots cost a refinement in every solve, and a larger rho would not be felt.
+            self._least_shift = min(100 * self._shift, _MILD_SHIFT)
         return best, error
 
     def _apply_factors(self, padded: Vector, tolerance: float) -> tuple[Vector, float]:
         assert self._workspace is not None
         step = self._workspace.solve(padded, tolerance)[: self._vi.size]
-        return step, _copy_free(step, self._weights, step)
+        return step, sum(over(_copy_free, len(step), step, self._weights, step))
 
     def _less_regularized(self, rhs: Vector, tolerance: float) -> Vector:
         """When rho holds the step back, solve for a far smaller rho than could be factored.
@@ -199,21 +235,23 @@ class NewtonSystem:
 
     def _recover(self, failure: str) -> None:
         """Regularise more. Under `auto`, move to the next solver once that has not been enough."""
-        if self._shift >= 1e-7 and len(self._choices) > 1:
+        iterative = isinstance(self._choices[0][0], AmgGmres)  # A shift would not speed it up.
+        if (iterative or self._shift >= 1e-7) and len(self._choices) > 1:
             failed, following = self._choices.pop(0)[0].name, self._choices[0][0].name
             self.notes.append(f"{failed} failed ({failure}); auto fell back on {following}.")
             self._workspace, self._shift = None, self._regularization or _LEAST_SHIFT
         else:
             self._shift *= 100
         if not self._regularization:  # The next matrix will be much like this one.
-            self._least_shift = min(self._shift, 1e-6)
+            self._least_shift = self._safe_shift = min(self._shift, 1e-6)
 
     def _native(self, call: Callable[..., T], *arguments: Any) -> T:
-        """Slow calls work on a helper thread, so that Ctrl-C and the time limit are felt."""
-        if self._vi.size < _QUICK_SIZE:
+        """Slow calls are watched over, so that Ctrl-C and the time limit are felt."""
+        workspace = self._workspace
+        if self._vi.size < _QUICK_SIZE or (workspace and workspace.is_quick):
             return call(*arguments)
         began = clock()
-        if self._workspace and self._slowest < _SLOW:
+        if workspace and 0 < self._slowest < _SLOW:
             result = call(*arguments)
         else:
             result = interruptibly(lambda: call(*arguments), self._deadline)
@@ -223,22 +261,27 @@ class NewtonSystem:
 
 @kernel
 def _regularize(
-    wanted: Vector, shift: float, lower: Vector, upper: Vector, diagonal: Vector, weights: Vector
+    first: int,
+    last: int,
+    wanted: Vector,
+    shift: float,
+    lower: Vector,
+    upper: Vector,
+    diagonal: Vector,
+    weights: Vector,
 ) -> None:
     """Also weigh each equation: an error in a stiff one hardly moves z, and in a held one never."""
-    for i in range(len(wanted)):
+    for i in range(np.uint64(first), np.uint64(last)):
         held = (lower[i] == upper[i]) | (wanted[i] >= HELD)
         diagonal[i] = HELD if held else wanted[i] + shift
         weights[i] = 0.0 if held else 1.0 / (1.0 + wanted[i])
-    for i in range(len(wanted), len(diagonal)):
-        diagonal[i] = 1.0
 
 
 @kernel
-def _copy_free(values: Vector, weights: Vector, out: Vector) -> float:
+def _copy_free(first: int, last: int, values: Vector, weights: Vector, out: Vector) -> float:
     """Copy the entries that are not held, zero the rest, and return the weighted 1-norm."""
     total = 0.0
-    for i in range(len(values)):
+    for i in range(np.uint64(first), np.uint64(last)):
         value = values[i] if weights[i] != 0 else 0.0
         out[i] = value
         total += abs(value) * weights[i]
@@ -247,10 +290,17 @@ def _copy_free(values: Vector, weights: Vector, out: Vector) -> float:
 
 @kernel
 def _residual(
-    rhs: Vector, product: Vector, diagonal: Vector, weights: Vector, step: Vector, out: Vector
+    first: int,
+    last: int,
+    rhs: Vector,
+    product: Vector,
+    diagonal: Vector,
+    weights: Vector,
+    step: Vector,
+    out: Vector,
 ) -> float:
     total = 0.0
-    for i in range(len(rhs)):
+    for i in range(np.uint64(first), np.uint64(last)):
         value = rhs[i] - product[i] - diagonal[i] * step[i] if weights[i] != 0 else 0.0
         out[i] = value
         total += abs(value) * weights[i]

@@ -28,11 +28,12 @@ class Point(NamedTuple):
     residuals: Residuals
     errors: Residuals
     size: float
+    overall: float = np.inf  # As the verdict has it.
 
 
-def assess(vi: BoxVI, z: Vector, tol: float) -> Point:
+def assess(vi: BoxVI, z: Vector, tol: float, floored: bool = True) -> Point:
     """Map z back to the user's problem, and have it judged."""
-    return _judged(vi, z, _for_user(vi, z), tol)
+    return _judged(vi, z, _for_user(vi, z), tol, floored)
 
 
 def tidied(vi: BoxVI, z: Vector, tol: float) -> Iterator[Point]:
@@ -64,15 +65,18 @@ def _for_user(vi: BoxVI, z: Vector) -> Vector:
     return user
 
 
-def _judged(vi: BoxVI, z: Vector, user: Vector, tol: float) -> Point:
+def _judged(vi: BoxVI, z: Vector, user: Vector, tol: float, floored: bool = True) -> Point:
     n, x, y = vi.n, user[: vi.n], user[vi.n :]
-    found = vi.judge.examine(user, tol) if vi.is_affine or np.isfinite(user).all() else None
+    found = (
+        vi.judge.examine(user, tol, floored) if vi.is_affine or np.isfinite(user).all() else None
+    )
     if found is None or found.residuals is UNDEFINED:
         return Point(x, y, np.zeros(n), UNDEFINED, UNDEFINED, np.inf)
     moved, violation, size = _natural_errors(
         z, found.terms.value, vi.value_unit, vi.lower, vi.upper, n
     )
-    return Point(x, y, found.force, found.residuals, Residuals(moved, violation, found.gap), size)
+    errors = Residuals(moved, violation, found.gap)
+    return Point(x, y, found.force, found.residuals, errors, size, found.overall)
 
 
 @kernel

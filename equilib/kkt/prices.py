@@ -11,8 +11,8 @@ from equilib.kkt.box_vi import BoxVI
 from equilib.kkt.newton_system import HELD, NewtonSystem
 
 _SOFTNESS = 1e-8  # The root of rounding: as much of it is lost as is let through.
-_PASSES = 3
-_IDLE = 1e-10  # Forces that cancel this well have cancelled exactly.
+_PASSES = 2
+_IDLE = 1e-7  # Forces that cancel this well do so exactly, as far as those factors can tell.
 
 
 def has_repeated_equalities(vi: BoxVI) -> bool:
@@ -29,8 +29,8 @@ def may_be_dependent(vi: BoxVI, newton: NewtonSystem) -> bool:
         return False
     if not newton.is_factored:
         return True
-    kept = newton.solve(newton.diagonal * _probe(rows), 1e-3)
-    return bool(abs(kept[rows]).max() > 0.1 / np.sqrt(np.count_nonzero(rows)))
+    kept = newton.solve_once(newton.diagonal * _probe(rows))
+    return bool(abs(kept[rows]).max() > 1e-3 / np.sqrt(np.count_nonzero(rows)))
 
 
 def without_drift(vi: BoxVI, newton: NewtonSystem, z: Vector) -> Vector | None:
@@ -41,7 +41,7 @@ def without_drift(vi: BoxVI, newton: NewtonSystem, z: Vector) -> Vector | None:
 
     def idle_part(v: Vector) -> Vector:
         for _ in range(_PASSES):
-            v = rows * newton.solve(newton.diagonal * rows * v, 1e-14)
+            v = rows * newton.solve_once(newton.diagonal * rows * v)
         return v
 
     idle, movable = idle_part(_probe(rows))[vi.n :], (vi.lower < vi.upper)[: vi.n]
@@ -56,4 +56,4 @@ def _live_equalities(vi: BoxVI) -> Mask:
 
 
 def _probe(rows: Mask) -> Vector:
-    return rows * np.cos(np.arange(len(rows)) ** 2.0)  # As good as random, and far quicker to make.
+    return rows * (np.arange(len(rows)) ** 2 * 40503 % 1009 / 504 - 1)  # As good as random.

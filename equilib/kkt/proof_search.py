@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from equilib._support.arrays import Mask, Matrix, Vector
+from equilib._support.errands import interruptibly
 from equilib._support.jit import clock
-from equilib._support.threads import interruptibly
 from equilib.kkt.box_vi import BoxVI
 from equilib.kkt.refit import recentred
 from equilib.verdict.certificates import Certificate, certify

@@ -35,8 +35,10 @@ def equilibrate(matrix: KKTMatrix, offset: Vector, lower: Vector, upper: Vector)
     # Whatever has pulled the fit its way by being tiny has made something else large.
     common = scale[-1]
     ceiling = _ceilings(offset, common)
-    large = (abs(offset) * scale[:-1]).max() * common
-    if max(_ruiz(matrix.entries, own, ceiling, scale[:-1]), large) > 2**OUTLYING:
+    large = np.count_nonzero(abs(offset) * scale[:-1] * common > 2**OUTLYING)
+    peak = _ruiz(matrix.entries, own, ceiling, scale[:-1])
+    # A few large offsets are normal: those of rows that very many players share.
+    if peak > 2**OUTLYING or 20 * large > np.count_nonzero(offset):
         scale = np.exp2(robust_fit(clues, 0 * logs).clip(-_EXTREME, _EXTREME))
         _ruiz(matrix.entries, own, _ceilings(offset, scale[-1]), scale[:-1])
     return scale[:-1]

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from pydantic import Field
 
 from equilib._support.arrays import Matrix, Vector, require_memory
+from equilib._support.errands import Tied
 from equilib.linsolvers.base import Factorization, LinearSolver
 from equilib.linsolvers.dense_lu import PivotedLU
 from equilib.linsolvers.krylov import fgmres
@@ -62,7 +63,7 @@ class _Multigrid:
 
         self._levels = levels
         try:
-            self._coarsest = splu(levels[-1].tocsc())
+            self._coarsest = Tied(lambda: splu(levels[-1].tocsc()))
         except RuntimeError as error:
             raise np.linalg.LinAlgError(str(error)) from None
 
@@ -70,7 +71,7 @@ class _Multigrid:
         from pyamg.relaxation.relaxation import gauss_seidel
 
         if depth == len(self._transfers):
-            return self._coarsest.solve(rhs)
+            return self._coarsest.value.solve(rhs)
         H, (restrict, prolong) = self._levels[depth], self._transfers[depth]
         x = np.zeros(len(rhs))
         gauss_seidel(H, x, rhs, sweep="forward")

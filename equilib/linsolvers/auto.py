@@ -1,61 +1,69 @@
-"""The automatic choice of a linear solver."""
+"""The automatic choice of a linear solver, by what each would cost."""
+
+from math import inf
 
 import numpy as np
-import scipy.sparse as sp
 
-from equilib._support.arrays import Matrix
 from equilib.linsolvers.amg_gmres import AmgGmres
 from equilib.linsolvers.base import LinearSolver
-from equilib.linsolvers.dense_lu import DenseLU
-from equilib.linsolvers.ldl import LDL
+from equilib.linsolvers.dense_lu import WHOLE_UP_TO, DenseLU
+from equilib.linsolvers.elimination.costs import DENSE_PRODUCT
+from equilib.linsolvers.elimination.ordering import plan_for
 from equilib.linsolvers.ldu import LDU
 from equilib.linsolvers.matrix import KKTMatrix
 from equilib.linsolvers.sparse_lu import SparseLU
-from equilib.problems.spectrum import is_symmetric
+
+# In the nanoseconds of the elimination's costs.
+_ANALYSIS = 10.0  # For each entry: ordering it, spread over the factorisations of a solve.
+_COARSENING, _GMRES_STEP = 150.0, 8.0  # For each entry.
+_SOLVES, _STEPS = 4, 10  # For each factorisation; and for each solve, where multigrid works well.
 
 
 def choose(matrix: KKTMatrix) -> list[tuple[LinearSolver, str]]:
     """The best solver for `matrix` with the reason, then those to fall back on."""
     n, size, entries = matrix.n, matrix.size, len(matrix.entries.values)
-    if size <= 48:
+    if size <= WHOLE_UP_TO:
         return [(DenseLU(), f"the system has only {size} unknowns")]
-    density, pivoting = entries / (n * (2.0 * size - n)), (SparseLU(), "it pivots")
-    if density >= 0.25:
-        return [(DenseLU(), f"{density:.0%} of the entries are filled"), pivoting]
+    border, pivoting = size - n, (SparseLU(), "it pivots")
+    dense = DENSE_PRODUCT * n * n * (n / 3 + border / 2) + 2.0 * n * (n + _SOLVES * border)
+    filled = (DenseLU(), f"{entries / (n * (n + 2.0 * border)):.0%} of the entries are filled")
+    if dense < _ANALYSIS * entries:  # Even to count the fill would cost more.
+        return [filled, pivoting]
+    multigrid, step = inf, _GMRES_STEP * entries + 2.0 * n * border
+
+    def suits_multigrid(cost: float) -> bool:
+        nonlocal multigrid
+        estimate = (_COARSENING + _GMRES_STEP * border) * entries + _SOLVES * _STEPS * step
+        if cost > estimate and multigrid == inf and _multigrid_converges(matrix):
+            multigrid = estimate
+        return 4 * multigrid < cost  # Nested dissection rarely saves more than this factor.
+
+    plan = plan_for(matrix, suits_multigrid)
+    cost = plan.split.cost
     sparse = (LDU(), "the system is sparse")
-    if n < 4000:  # Looking closer would cost more than it could save.
-        return [sparse, pivoting]
-    if not matrix.r and matrix.tocsr().diagonal().min() < 0:
+    suits_multigrid(cost)
+    if dense < min(cost, multigrid):
+        return [filled, pivoting]
+    if multigrid < cost:
+        why = f"W suits multigrid, and its factors would have {plan.entries:.1e} entries"
+        # Beyond so many steps, factoring is cheaper after all.
+        patience = int(np.clip(cost / (_SOLVES * step), 2 * _STEPS, 10 * _STEPS))
+        return [(AmgGmres(max_steps=patience), why), sparse, pivoting]
+    if not matrix.r and np.append(matrix.entries.values, 0)[plan.graph.diagonal].min() < 0:
         return [(SparseLU(), "W has a negative diagonal entry, so pivoting is needed")]
-    if size - n <= 20:
-        D = matrix.tocsr()[:n, :n]
-        work = _predicted_work(D)
-        if work > max(2e7, 50 * entries) and _is_diagonally_dominant(D):
-            why = f"W is diagonally dominant, and factoring would take some {work:.0e} operations"
-            return [(AmgGmres(), why), sparse, pivoting]
-        if 10 * entries < work < 100 * entries and not matrix.r and is_symmetric(D, 1e-15):
-            why = "W is symmetric with moderate fill, where it is as quick as ldu in less memory"
-            return [(LDL(), why), sparse, pivoting]
     return [sparse, pivoting]
 
 
-def _is_diagonally_dominant(D: Matrix) -> bool:
-    """Nearly so: equilibration disturbs the balance of a row a little."""
-    own = D.diagonal()
-    return bool((own > 0).all() and np.mean(abs(D).sum(axis=1) <= 2.2 * own) > 0.95)
-
-
-def _predicted_work(D: Matrix) -> float:
-    """The cost of factoring the primal block, from the width of a breadth-first front.
-
-    Such a front separates the graph, and eliminating a separator of s nodes takes s^3 operations.
-    An exact count would need the AMD order, which costs a factorisation to get.
+def _multigrid_converges(matrix: KKTMatrix) -> bool:
+    """Its theory covers a dominant diagonal beside negative entries, as diffusion has. Any other
+    entries must be so weak that smoothing alone converges.
     """
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
-
-    graph = (abs(D) + abs(D.T) + sp.eye_array(D.shape[0])).tocsr()
-    if graph.nnz <= 3 * D.shape[0]:  # At most a tree, which causes no fill however wide it is.
-        return float(graph.nnz)
-    position = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
-    reach = position - np.minimum.reduceat(position[graph.indices], graph.indptr[:-1])
-    return float(np.quantile(reach, 0.9)) ** 3
+    D = matrix.tocsr()[: matrix.n, : matrix.n]
+    own = D.diagonal()
+    others = abs(D).sum(axis=1) - own
+    positive = (D.sum(axis=1) - own + others) / 2
+    # Equilibration disturbs the balance of a row a little.
+    return bool(
+        (own > 0).all()
+        and np.mean(others + positive / 4 <= (1.2 - 0.3 * (positive > 0.1 * others)) * own) > 0.95
+    )

@@ -16,6 +16,8 @@ class Factorization(ABC):
 
     # Set where a factorisation costs many solves, so that methods spend solves to save one.
     solves_are_cheap: bool = False
+    # Set where a factorisation is known to be brief, so that nothing need watch over it.
+    is_quick: bool = False
 
     @abstractmethod
     def factor(self, matrix: KKTMatrix, diagonal: Vector) -> None:

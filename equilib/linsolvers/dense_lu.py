@@ -13,7 +13,7 @@ from equilib.linsolvers.matrix import KKTMatrix
 
 _TOO_STIFF = 3e-11  # Dividing by a row's diagonal below this would drown W in rounding.
 _ABSENT = 1e20  # Above this, the row adds nothing.
-_WHOLE_UP_TO = 48
+WHOLE_UP_TO = 48
 
 
 class DenseLU(LinearSolver):
@@ -25,7 +25,7 @@ class DenseLU(LinearSolver):
         n = matrix.n
         entries = 4.0 * n * (n + matrix.m + matrix.r)
         require_memory(entries, "dense-lu", "Use linsolver='ldu' or 'auto'.")
-        return _Whole() if matrix.size <= _WHOLE_UP_TO else _Folded()
+        return _Whole() if matrix.size <= WHOLE_UP_TO else _Folded()
 
 
 class PivotedLU:

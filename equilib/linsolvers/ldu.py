@@ -1,26 +1,33 @@
-"""L D U without pivoting, ordered once and refactored in place, with a dense trailing block.
+"""L D U without pivoting: ordered once, and refactored in place on all cores.
 
 For a monotone problem the Newton matrix has a positive definite symmetric part, so its L D U
 factors exist in every symmetric order (Golub and Van Loan, 1979).
 """
 
-from itertools import accumulate
-from math import prod
+from itertools import pairwise
 from typing import ClassVar
 
 import numpy as np
 
 from equilib._support.arrays import Vector
+from equilib._support.crew import share_out
 from equilib._support.csr import INDEX
+from equilib._support.errands import stop_flag
+from equilib._support.native import dgemm
 from equilib.linsolvers.base import Factorization, LinearSolver
-from equilib.linsolvers.dense_lu import PivotedLU
-from equilib.linsolvers.elimination.numeric import Entries, backward, factor_head, forward
-from equilib.linsolvers.elimination.symbolic import lay_out
+from equilib.linsolvers.elimination import numeric, solves
+from equilib.linsolvers.elimination.numeric import Entries, Factors, Workspace
+from equilib.linsolvers.elimination.ordering import plan_for
+from equilib.linsolvers.elimination.symbolic import analyse
 from equilib.linsolvers.matrix import KKTMatrix
+
+_SYMMETRIC = 1e-14  # Scaling rounds the two triangles differently.
+_QUICK = 1e8
+_DEAR = 100.0  # Nanoseconds for each entry and unknown: a factorisation then costs some 30 solves.
 
 
 class LDU(LinearSolver):
-    """Compiled sparse L D U with a dense block for shared rows and aggregates: the tuned path."""
+    """Compiled sparse L D U, with dense fronts where it fills in: the tuned path."""
 
     name: ClassVar[str] = "ldu"
 
@@ -32,39 +39,58 @@ class _LDU(Factorization):
     _matrix: KKTMatrix | None = None
 
     def __init__(self, matrix: KKTMatrix) -> None:
-        self._layout, self._places, height = lay_out(matrix)
-        head, sparse = len(self._layout.panel_row), len(self._layout.rows)
-        tail = matrix.size - head
-        shapes = [(head,), (sparse,), (sparse,), (height, tail), (height, tail), (tail, tail)]
-        ends = list(accumulate(map(prod, shapes), initial=0))
-        self._buffers = np.empty((2, ends[-1]))
-        self._loaded, self._factors = (
-            Entries(*(buffer[ends[k] : ends[k + 1]].reshape(shapes[k]) for k in range(6)))
-            for buffer in self._buffers
+        plan = plan_for(matrix)
+        self.solves_are_cheap = plan.split.cost > _DEAR * (plan.entries / 4 + 4 * matrix.size)
+        self.is_quick = plan.split.cost < _QUICK
+        self._analysis = analysis = analyse(plan, len(matrix.entries.values))
+        jobs = analysis.jobs.tolist()
+        self._jobs, self._top = list(pairwise(jobs[:-1])), (int(jobs[-2]), int(jobs[-1]))
+        self._x, below, beside = np.zeros((3, len(analysis.diagonal)))
+        self._room = below, beside, np.empty(len(below), INDEX), np.empty(analysis.stack)
+        self._panels = np.empty((2, analysis.panels))
+
+    def _load(self, matrix: KKTMatrix) -> None:
+        analysis, given, first_row = (
+            self._analysis,
+            matrix.entries.values,
+            matrix.entries.starts[matrix.n],
         )
-        self._work, self._cursor = np.zeros((2, matrix.size)), np.empty(head, INDEX)
-        self._ordered = np.empty(matrix.size)
-        self.solves_are_cheap = (tail + 3 * height) * tail**2 > 300 * ends[-1]
+        values = np.concatenate([given[:first_row], -given[first_row:], [0.0]])
+        lower, upper = values.take(analysis.sources)
+        # A few entries tell most unsymmetric matrices at once.
+        both = any(
+            (abs(lower[::step] - upper[::step]) > _SYMMETRIC * abs(lower[::step])).any()
+            for step in (len(lower) // 50 + 1, 1)
+        )
+        self._matrix, self._loaded = matrix, Entries(values.take(analysis.diagonal), lower, upper)
+        sparse = Entries(
+            np.empty(len(self._x)), copy := lower.copy(), upper.copy() if both else copy
+        )
+        self._factors = Factors(sparse, self._panels[0], self._panels[int(both)], matrix.n, both)
 
     def factor(self, matrix: KKTMatrix, diagonal: Vector) -> None:
-        factors = self._factors
+        dgemm.link()
         if matrix is not self._matrix:
-            # A column that no other updates stays as it is loaded, through every factorisation.
-            self._matrix, self._buffers[0] = matrix, 0.0
-            self._buffers[0][self._places] = matrix.entries.values
-            factors.lower[:], factors.upper[:] = self._loaded.lower, self._loaded.upper
-        factors.tail[:] = self._loaded.tail
-        if not factor_head(self._layout, self._loaded, factors, diagonal, self._work, self._cursor):
-            self._work[:] = 0
+            self._load(matrix)
+        room = Workspace(*self._room, stop_flag())
+        data = (
+            self._analysis.fronts,
+            self._analysis.layout,
+            self._loaded,
+            diagonal,
+            self._factors,
+            room,
+        )
+        jobs = [(*job, np.empty(6, np.int32)) for job in (*self._jobs, self._top)]
+        if not all(all(share_out(numeric.factor, now, *data)) for now in (jobs[:-1], jobs[-1:])):
+            room.below[:] = room.beside[:] = 0.0
             raise np.linalg.LinAlgError("a pivot is zero or not finite")
-        if len(factors.lower_panel):
-            np.subtract(factors.tail, factors.lower_panel.T @ factors.upper_panel, out=factors.tail)
-        self._tail = PivotedLU(factors.tail)
 
     def solve(self, rhs: Vector, tolerance: float) -> Vector:
-        ordered, head = self._ordered, len(self._cursor)
-        forward(self._layout, self._factors, rhs, ordered)
-        ordered[head:] = self._tail.solve(ordered[head:])
+        data = self._analysis.fronts, self._analysis.layout, self._factors, self._x
         solution = np.empty(len(rhs))
-        backward(self._layout, self._factors, ordered, solution)
+        share_out(solves.forward, self._jobs, *data, rhs)
+        solves.forward(*self._top, *data, rhs)
+        solves.backward(*self._top, *data, solution)
+        share_out(solves.backward, self._jobs, *data, solution)
         return solution

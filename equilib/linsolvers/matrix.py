@@ -2,13 +2,17 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
 
 from equilib._support.arrays import Matrix, Vector
-from equilib._support.csr import INDEX, Csr, multiply_through
+from equilib._support.crew import MOST_PIECES, share_out
+from equilib._support.csr import INDEX, Csr, multiply_rows, multiply_through
 from equilib._support.jit import kernel
+
+_SHARED_FROM = 200_000  # Entries. A smaller product is done before another thread has woken.
 
 
 class KKTMatrix:
@@ -26,7 +30,7 @@ class KKTMatrix:
         self.entries, self.n, self.m = entries, n, m
         self.size = entries.width
         self.r = self.size - n - m
-        self._extended = np.empty(self.size if self.r else 0)
+        self._extended = np.empty(self.size)
 
     @staticmethod
     def of(D: Csr, U: Csr, V: Csr, C: Csr) -> "KKTMatrix":
@@ -73,11 +77,30 @@ class KKTMatrix:
 
     def times(self, z: Vector) -> Vector:
         """[[W, -C'], [C, 0]] z, for z of length n + m."""
-        if not self.r:
-            return self.entries.times(z)
         out = np.empty(len(z))
-        multiply_through(self.entries, z, self._extended, out)
+        if len(self.entries.values) < _SHARED_FROM:
+            multiply_through(self.entries, z, self._extended, out)
+            return out
+        extended = self._extended
+        extended[: len(z)] = z
+        aggregates, others = self._pieces
+        share_out(
+            multiply_rows, [(self.entries, extended, extended[a:b], a) for a, b in aggregates]
+        )
+        extended[len(z) :] *= -1
+        share_out(multiply_rows, [(self.entries, extended, out[a:b], a) for a, b in others])
         return out
+
+    @cached_property
+    def _pieces(self) -> list[list[tuple[int, int]]]:
+        """Stretches of rows with equally many entries: of the aggregates, and of all others."""
+        starts, kept = self.entries.starts, self.n + self.m
+        pieces = []
+        for first, last in ((kept, self.size), (0, kept)):
+            count = min(MOST_PIECES, 2 * (1 + (starts[last] - starts[first]) // _SHARED_FROM))
+            cuts = np.searchsorted(starts, np.linspace(starts[first], starts[last], count + 1))
+            pieces.append(list(pairwise(sorted({first, last, *cuts.clip(first, last).tolist()}))))
+        return pieces
 
 
 @kernel

@@ -6,8 +6,9 @@ import numpy as np
 from pydantic import Field
 
 from equilib._support.arrays import Vector
+from equilib._support.errands import Tied
 from equilib.linsolvers.base import Factorization, LinearSolver
-from equilib.linsolvers.elimination.ordering import fill_reducing_order
+from equilib.linsolvers.elimination.ordering import plan_for
 from equilib.linsolvers.matrix import KKTMatrix
 
 
@@ -26,18 +27,20 @@ class SparseLU(LinearSolver):
 class _SuperLU(Factorization):
     def __init__(self, matrix: KKTMatrix, threshold: float) -> None:
         # SuperLU's own orderings are slow on shared rows, and would be redone at every step.
-        self._order, self._threshold = fill_reducing_order(matrix)[0], threshold
+        self._order, self._threshold = plan_for(matrix).tree.order, threshold
 
     def factor(self, matrix: KKTMatrix, diagonal: Vector) -> None:
         from scipy.sparse.linalg import splu
 
         ordered = matrix.tocsr(diagonal)[self._order].tocsc()[:, self._order]
         try:
-            self._lu = splu(ordered, "NATURAL", self._threshold, options={"SymmetricMode": True})
+            vars(self).pop("_lu", None)  # Or two sets of factors would be held at once.
+            options = {"SymmetricMode": True}
+            self._lu = Tied(lambda: splu(ordered, "NATURAL", self._threshold, options=options))
         except RuntimeError as error:
             raise np.linalg.LinAlgError(str(error)) from None
 
     def solve(self, rhs: Vector, tolerance: float) -> Vector:
         solution = np.empty(len(rhs))
-        solution[self._order] = self._lu.solve(rhs[self._order])
+        solution[self._order] = self._lu.value.solve(rhs[self._order])
         return solution

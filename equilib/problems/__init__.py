@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from equilib.problems.gallery.classics import braess, cournot, harker, kojima_shindo, river_basin
+from equilib.problems.gallery.energy import power, scenarios
 from equilib.problems.gallery.paper import ev_charging, market, traffic
 from equilib.problems.gallery.synthetic import dense, grid, random_game
 from equilib.problems.roads.network import Network
@@ -16,6 +17,8 @@ for _built_in in (
     ev_charging,
     market,
     traffic,
+    power,
+    scenarios,
     grid,
     dense,
     random_game,
@@ -41,11 +44,13 @@ __all__ = [
     "harker",
     "kojima_shindo",
     "market",
+    "power",
     "random_game",
     "read_network",
     "read_trips",
     "register",
     "river_basin",
+    "scenarios",
     "tntp",
     "traffic",
 ]

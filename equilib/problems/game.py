@@ -71,7 +71,7 @@ class QuadraticGame(AffineVI):
         )
 
     def verify(self, x: Any) -> Verification:
-        """What each player could gain at x by deviating alone. No solver's output is trusted."""
+        """What each player could gain at x by deviating alone. No multipliers are needed."""
         return verify(self, self.players, as_vector("x", x, self.n), self._weights)
 
     @property

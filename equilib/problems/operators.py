@@ -5,7 +5,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from equilib._support.arrays import Matrix, Vector, as_matrix, dense, require_finite, require_memory
+from equilib._support.arrays import (
+    Indices,
+    Matrix,
+    Vector,
+    as_matrix,
+    dense,
+    require_finite,
+    require_memory,
+)
 from equilib.errors import InvalidProblem
 
 __all__ = ["LowRankUpdate"]
@@ -96,6 +104,28 @@ def diagonal_block(W: Matrix, span: slice) -> Matrix:
     if isinstance(W, LowRankUpdate):
         return LowRankUpdate(W.D[span, span], W.U[span], W.V[span])
     return W[span, span]
+
+
+def split_by_owner(rows: Matrix, owners: Indices) -> tuple[Matrix, Indices]:
+    """Sparse rows, cut into one for each owner of their columns; and where each came from."""
+    source = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
+    starts = np.flatnonzero(np.diff(source * (owners[-1] + 1) + owners[rows.indices], prepend=-1))
+    arrays = rows.data, rows.indices, np.r_[starts, rows.nnz].astype(rows.indices.dtype)
+    return sp.csr_array(arrays, shape=(len(starts), rows.shape[1])), source[starts]
+
+
+def own_blocks(W: Matrix, owners: Indices) -> Matrix:
+    """W without the entries that join different owners: sparse, or sparse plus low rank."""
+    D, U, V = map(sp.coo_array, factors(W))
+    same = owners[D.row] == owners[D.col]
+    D = sp.csr_array((D.data[same], (D.row[same], D.col[same])), shape=D.shape)
+    # Each owner gets aggregates of its own.
+    keys = np.concatenate([owners[M.row] * np.int64(M.shape[1]) + M.col for M in (U, V)])
+    found, columns = np.unique(keys, return_inverse=True)
+    parts = np.split(columns, [U.nnz])
+    shape, counts = (len(owners), len(found)), [np.bincount(c, minlength=len(found)) for c in parts]
+    U, V = (sp.csr_array((M.data, (M.row, c)), shape) for M, c in zip((U, V), parts, strict=True))
+    return D + U @ V.T if counts[0] @ counts[1] <= 2 * len(keys) else LowRankUpdate(D, U, V)
 
 
 def symmetric_triangle(D: Matrix, U: Matrix, V: Matrix, rows: Matrix | None = None) -> Matrix:

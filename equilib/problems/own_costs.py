@@ -9,18 +9,18 @@ from equilib._support.jit import allocating_kernel, inner_kernel
 from equilib.errors import InvalidProblem
 from equilib.problems.operators import diagonal_block, factors, scale_rows
 from equilib.problems.players import Players
-from equilib.problems.spectrum import is_symmetric, least_symmetric_eigenvalue
+from equilib.problems.spectrum import exceeds, is_symmetric
 
-_SMALL = 200  # Blocks up to this size are checked by the kernel.
+_SMALL = 200  # Up to this size, dense elimination is quicker than a call to a sparse one.
 _ROUNDING = 1e-6  # Relative to the diagonal; it admits data that passed through float32.
-_FINE, _ASYMMETRIC, _NOT_CONVEX = 0, 1, 2
+_FINE, _ASYMMETRIC, _NOT_CONVEX, _OPEN = 0, 1, 2, 3
 
 
 def require_convex(W: Matrix, players: Players) -> None:
     """Refuse a player whose block is not the Hessian of a convex cost."""
     D, U, V = map(Csr.of, factors(W))
-    faults = _check_small_blocks(D, U, V, players.offsets, min(_SMALL, int(players.sizes.max())))
-    for player in np.flatnonzero(players.sizes > _SMALL).tolist():
+    faults = _check_blocks(D, U, V, players.offsets, int(players.sizes.max()))
+    for player in np.flatnonzero(faults == _OPEN).tolist():
         span = slice(*players.offsets[player : player + 2])
         faults[player] = _check_large_block(diagonal_block(W, span))
     if not faults.any():
@@ -45,7 +45,7 @@ def _check_large_block(block: Matrix) -> int:
     size = abs(D.diagonal()) + abs(sp.csr_array(U).multiply(V)).sum(axis=1)
     scale = 1 / np.sqrt(np.where(size > 0, size, 1.0))
     balanced = scale_rows(scale_rows(block, scale).T, scale)
-    return _NOT_CONVEX if least_symmetric_eigenvalue(balanced) < -10 * _ROUNDING else _FINE
+    return _FINE if exceeds(balanced, -10 * _ROUNDING) else _NOT_CONVEX
 
 
 def players_costs(W: Matrix, f: Vector, players: Players, x: Vector) -> Vector:
@@ -55,46 +55,57 @@ def players_costs(W: Matrix, f: Vector, players: Players, x: Vector) -> Vector:
 
 
 @allocating_kernel
-def _check_small_blocks(D: Csr, U: Csr, V: Csr, offsets: Indices, largest: int) -> Indices:
+def _check_blocks(D: Csr, U: Csr, V: Csr, offsets: Indices, largest: int) -> Indices:
+    """Settle each block that is diagonal or small."""
     faults = np.zeros(len(offsets) - 1, np.int64)
-    block, size = np.zeros((largest, largest)), np.zeros(largest)
+    block, size = np.zeros((min(largest, _SMALL), min(largest, _SMALL))), np.zeros(largest)
     # The player's entries of V, as one linked list for each aggregate.
     head = np.zeros(V.width, np.int64)
     link, row_of = np.empty(len(V.values), np.int64), np.empty(len(V.values), np.int64)
     for player in range(len(faults)):
         first, n = offsets[player], offsets[player + 1] - offsets[player]
-        if n > largest:
-            continue
         for i in range(n):
             for entry in range(V.starts[first + i], V.starts[first + i + 1]):
                 link[entry], row_of[entry] = head[V.columns[entry]], i
                 head[V.columns[entry]] = entry + 1
         coupled = False
         for i in range(n):
-            for j in range(n):
-                block[i, j] = 0.0
+            own = size[i] = 0.0
             for entry in range(D.starts[first + i], D.starts[first + i + 1]):
-                j = D.columns[entry] - first
-                if 0 <= j < n:
-                    block[i, j] = D.values[entry]
-                    coupled |= i != j
-            size[i] = abs(block[i, i])
+                j, term = D.columns[entry] - first, D.values[entry]
+                if j == i:
+                    own, size[i] = term, abs(term)
+                elif 0 <= j < n:
+                    coupled = True
+                    if n <= _SMALL:
+                        block[i, j] = term
             for entry in range(U.starts[first + i], U.starts[first + i + 1]):
                 other = head[U.columns[entry]] - 1
-                while other >= V.starts[first]:
-                    term = U.values[entry] * V.values[other]
-                    block[i, row_of[other]] += term
-                    size[i] += abs(term) * (row_of[other] == i)
-                    coupled |= row_of[other] != i
+                while other >= V.starts[first] and (n <= _SMALL or not coupled):
+                    j, term = row_of[other], U.values[entry] * V.values[other]
+                    if j == i:
+                        own, size[i] = own + term, size[i] + abs(term)
+                    else:
+                        coupled = True
+                        if n <= _SMALL:
+                            block[i, j] += term
                     other = link[other] - 1
-        faults[player] = _check_block(block, size, n, coupled)
+            if own + _ROUNDING * size[i] < 0:
+                faults[player] = _NOT_CONVEX
+            if n <= _SMALL:
+                block[i, i] = own
+        if coupled:
+            faults[player] = _check_block(block, size, n) if n <= _SMALL else _OPEN
+            for i in range(n if n <= _SMALL else 0):
+                for j in range(n):
+                    block[i, j] = 0.0
     return faults
 
 
 @inner_kernel
-def _check_block(block: Vector, size: Vector, n: int, coupled: bool) -> int:
+def _check_block(block: Vector, size: Vector, n: int) -> int:
     """Test symmetry, then run Cholesky's elimination on the slightly shifted block."""
-    for i in range(n if coupled else 0):
+    for i in range(n):
         for j in range(i):
             scale = abs(block[i, j]) + np.sqrt(size[i] * size[j])
             if abs(block[i, j] - block[j, i]) > _ROUNDING * scale:
@@ -103,7 +114,7 @@ def _check_block(block: Vector, size: Vector, n: int, coupled: bool) -> int:
         pivot = block[k, k] + _ROUNDING * size[k]
         if pivot < 0:
             return _NOT_CONVEX
-        for i in range(k + 1, n if coupled else 0):
+        for i in range(k + 1, n):
             if block[k, i] != 0:
                 if pivot == 0:
                     return _NOT_CONVEX

@@ -1,5 +1,8 @@
 """Symmetry and definiteness of a matrix, without going dense when it is large."""
 
+import warnings
+from typing import Any
+
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
@@ -7,7 +10,10 @@ import scipy.sparse as sp
 from equilib._support.arrays import Matrix, Vector, dense
 from equilib.problems.operators import factors, symmetric_triangle
 
-_DENSE_UP_TO = 1500
+_DENSE_UP_TO = 300
+_ACCURACY, _RELATIVE_ACCURACY = 1e-13, 1e-9  # The first is relative to the matrix.
+_INVERSE_STEPS = 3
+_UNEVEN = 30.0  # Lanczos takes the root of this many times as long, for the same gap.
 _RESTARTS = 60
 
 
@@ -20,16 +26,44 @@ def is_symmetric(W: Matrix, tolerance: float = 1e-10) -> bool:
     return bool((abs(W @ probes - W.T @ probes) <= tolerance * magnitude).all())
 
 
+def exceeds(W: Matrix, bound: float) -> bool:
+    """Whether every eigenvalue of (W + W')/2 is above `bound`, by at most one factorisation."""
+    if isinstance(factors(W)[0], np.ndarray):
+        full = dense(W)
+        return not scipy.linalg.lapack.dpotrf((full + full.T) / 2 - bound * np.eye(len(full)))[1]
+    shifted = _Shifted(W)
+    return shifted.least_disc > bound or shifted.is_definite(bound)
+
+
 def least_symmetric_eigenvalue(W: Matrix) -> float:
     """The least eigenvalue of (W + W')/2."""
     n = W.shape[0]
-    if n <= _DENSE_UP_TO or isinstance(W, np.ndarray):
+    if n <= _DENSE_UP_TO or isinstance(factors(W)[0], np.ndarray):
         full = dense(W)
         return float(scipy.linalg.eigvalsh((full + full.T) / 2, subset_by_index=(0, 0))[0])
-    D, U, V = map(sp.csr_array, factors(W))
     # Lanczos is slow on the clustered spectra of nearly diagonal matrices, which factor quickly.
-    found = _by_lanczos(W) if D.nnz > 3 * n else None
-    return _by_bisection((D + D.T) / 2, U, V) if found is None else found
+    found, D = None, factors(W)[0]
+    if D.nnz > 3 * n:
+        own = D.diagonal()
+        found = (_by_preconditioning if 0 < _UNEVEN * own.min() < own.max() else _by_lanczos)(W)
+    return _by_factoring(W) if found is None else found
+
+
+def _by_preconditioning(W: Matrix) -> float | None:
+    """LOBPCG (Knyazev, 2001), which an uneven diagonal does not slow down."""
+    from scipy.sparse.linalg import lobpcg
+
+    transposed, own = W.T, factors(W)[0].diagonal()[:, None]
+    start, accuracy = np.random.default_rng(0).standard_normal(own.shape) / own, 1e-6 * own.min()
+
+    def symmetric(x: Vector) -> Vector:
+        return (W @ x + transposed @ x) / 2
+
+    with warnings.catch_warnings(action="ignore"):  # Convergence is checked below.
+        (value,), x = lobpcg(
+            symmetric, start, M=lambda r: r / own, tol=accuracy / 2, maxiter=400, largest=False
+        )
+    return float(value) if np.linalg.norm(symmetric(x) - value * x) <= accuracy else None
 
 
 def _by_lanczos(W: Matrix) -> float | None:
@@ -52,25 +86,67 @@ def _by_lanczos(W: Matrix) -> float | None:
     return float(found[0][0]) + shift
 
 
-def _by_bisection(D: Matrix, U: Matrix, V: Matrix) -> float:
-    """The largest shift that leaves the matrix definite, read from the signs of L D L' pivots.
-
-    The borders that stand for U V' add r pivots of each sign.
+def _by_factoring(W: Matrix) -> float:
+    """Close in from both sides: a shift that leaves the matrix definite lies below the eigenvalue,
+    and inverse iteration with its factors gives a bound above.
     """
-    import qdldl
+    shifted = _Shifted(W)
+    low, high, accuracy = shifted.least_disc, shifted.least_diagonal, _ACCURACY * shifted.scale
+    # Often a variable has no slope at all, or the least one is the answer.
+    if high - low <= accuracy or shifted.is_definite(high - accuracy):
+        return high
+    x = np.random.default_rng(0).standard_normal(W.shape[0])
+    shift, back = max(low, min(shifted.D.diagonal().min(), high)) - accuracy, 0.5
+    while high - low > 2 * accuracy + _RELATIVE_ACCURACY * abs(high):
+        if shifted.is_definite(shift):
+            low, (estimate, x), back = shift, shifted.least_ritz_pair(x), back / 10
+            high = min(high, shift + estimate)
+        else:
+            high, back = shift, min(0.51, 10 * back)  # Not a half, to keep off round eigenvalues.
+        shift = high - max(back * (high - low), accuracy)
+    return high
 
-    (n, r), lengths = U.shape, [np.sqrt((M**2).sum(axis=0)) + 1e-300 for M in (U, V)]
-    balance = np.sqrt(lengths[1]) / np.sqrt(lengths[0])
-    triangle = symmetric_triangle(D, U * balance, V * (1 / balance))
-    scale = float(abs(D).sum(axis=1).max() + lengths[0] @ lengths[1])
-    low, high, solver = -1.01 * scale, scale, None
-    while high - low > 1e-13 * scale > 0:
-        shift = low if solver is None else low + 0.49 * (high - low)  # Off round eigenvalues.
-        triangle.data[triangle.indptr[1:] - 1] = np.r_[D.diagonal() - shift, np.repeat([-1, 1], r)]
-        if solver is None:
-            solver = qdldl.Solver(triangle, upper=True)
-            continue
-        solver.update(triangle, upper=True)
-        definite = np.count_nonzero(solver.factors()[1] > 0) == n + r
-        low, high = (shift, high) if definite else (low, shift)
-    return (low + high) / 2
+
+class _Shifted:
+    """The symmetric part of a sparse W, less a shift, with borders that stand for U V'."""
+
+    def __init__(self, W: Matrix) -> None:
+        D, U, V = map(sp.csr_array, factors(W))
+        lengths = [np.sqrt((M**2).sum(axis=0)) + 1e-300 for M in (U, V)]
+        balance = np.sqrt(lengths[1]) / np.sqrt(lengths[0])
+        self.D, self._U, self._V = (D + D.T) / 2, U * balance, V * (1 / balance)
+        own, rows = self.D.diagonal(), abs(self.D).sum(axis=1)
+        # U V' falls short of semidefinite by at most Q Q', with Q = (U - V)/2.
+        Q, P = abs(self._U - self._V) / 2, abs(self._U + self._V) / 2
+        self.least_disc = float((own + abs(own) - rows - Q @ Q.sum(axis=0)).min())
+        self.least_diagonal = float((own + U.multiply(V).sum(axis=1)).min())
+        self.scale = float((rows + Q @ Q.sum(axis=0) + P @ P.sum(axis=0)).max())
+        self._solver: Any = None
+
+    def is_definite(self, shift: float) -> bool:
+        """By the signs of L D L' pivots. The borders add r of each sign."""
+        import qdldl
+
+        n, r = self._U.shape
+        if self._solver is None:
+            self._triangle = symmetric_triangle(self.D, self._U, self._V)
+        triangle = self._triangle
+        triangle.data[triangle.indptr[1:] - 1] = np.r_[
+            self.D.diagonal() - shift, np.repeat([-1, 1], r)
+        ]
+        try:
+            if self._solver is None:
+                self._solver = qdldl.Solver(triangle, upper=True)
+            else:
+                self._solver.update(triangle, upper=True)
+        except RuntimeError:  # A pivot is exactly zero.
+            return False
+        return bool(np.count_nonzero(self._solver.factors()[1] > 0) == n + r)
+
+    def least_ritz_pair(self, x: Vector) -> tuple[float, Vector]:
+        """From a few solves with the last factors: a bound above the least eigenvalue."""
+        n, padded = len(x), np.zeros(self._triangle.shape[0])
+        for _ in range(_INVERSE_STEPS):
+            padded[:n] = x / np.linalg.norm(x)
+            x = self._solver.solve(padded)[:n]
+        return float(padded[:n] @ x / (x @ x)), x

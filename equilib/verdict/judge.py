@@ -119,10 +119,13 @@ class Judge:
             terms.size[:n], terms.value[:n] = boxed * np.minimum(abs(along), moving), F
         return equations.structure, terms
 
-    def examine(self, z: Vector, matters_below: float = _ROUGH, shrinks: int = 3) -> Finding:
+    def examine(
+        self, z: Vector, matters_below: float = _ROUGH, floored: bool = True, shrinks: int = 3
+    ) -> Finding:
         """The verdict on z, which must lie within `lower` and `upper`.
 
         A point that is already worse than `matters_below` is not examined for having run away.
+        Unless `floored`, vanished equations get no floor, which is quicker and only stricter.
         """
         structure, terms = self.terms(z, fresh=shrinks < 3)
         totals = np.zeros((2, structure.parts))
@@ -130,8 +133,10 @@ class Judge:
         found = self._measure(structure, terms, totals[1])
         if not self._linear and self._allow_for_rounding(terms, found.residuals, matters_below):
             found = self._measure(structure, terms, totals[1])
-        if (worst := found.residuals.worst) > EXACT and found.overall < min(
-            _NEAR, CANCELLED * worst
+        if (
+            floored
+            and (worst := found.residuals.worst) > EXACT
+            and found.overall < min(_NEAR, CANCELLED * worst)
         ):
             floors.raise_sizes(structure, terms, self.upper - self.lower)
             found = self._measure(structure, terms, totals[1])
@@ -152,7 +157,7 @@ class Judge:
         # point is as good.
         nearer = np.where(np.isin(groups.of_unknowns, groups.of_equations[lost]), _SHRINK * z, z)
         theirs = self.examine(
-            np.clip(nearer, self.lower, self.upper), matters_below, shrinks - 1
+            np.clip(nearer, self.lower, self.upper), matters_below, floored, shrinks - 1
         ).residuals
         return found._replace(residuals=Residuals(*np.clip(theirs, found.residuals, 1).tolist()))
 

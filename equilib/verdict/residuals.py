@@ -11,6 +11,7 @@ from equilib.verdict.sizes import CANCELLED
 
 EXACT = 1e-12  # A residual this small is not worth another look, or another step.
 FAINT = 1e-6  # A constant that is less of its equation's terms could hide a hundred tolerances.
+_FIXED = 2e-14  # A box this narrow, relatively, is a point that rounding has blurred.
 ULPS = 2.0**-51  # A distance of two roundings from a bound is none.
 
 
@@ -46,6 +47,7 @@ def measure(
         error = max(abs(value[k]) - rounding[k] * whole, 0.0)
         below, above = here - low, high - here
         distance = max((below if value[k] > 0 else above) - ULPS * magnitude[k], 0.0)
+        distance = 0.0 if high - low <= _FIXED * magnitude[k] else distance
         # A distance is small beside the unknown's span, or if nothing would notice it.
         reach = max(span[k], min(1.0 / leverage[k], high - low))
         # The bound takes up the error if it is nearer, relatively, than the error is small.

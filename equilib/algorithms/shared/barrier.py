@@ -5,16 +5,18 @@ and row 1 for the upper. A gap tends to z's distance from its bound, but need no
 an inequality's multiplier, the gap is that multiplier and the force is the row's slack.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from equilib._support.arrays import Vector
+from equilib._support.crew import over
 from equilib._support.csr import Csr
 from equilib._support.jit import kernel
 from equilib.algorithms.base import Task
 
-_ACCURACY = 1e-6
+_ACCURACY = 1e-4  # A step leaves a hundredth of the residual in any case.
 _LONG_ROW = 50
 
 
@@ -43,16 +45,18 @@ class Barrier:
         self._spare = memory[7], memory[8]
         self._diagonal, self._rhs = memory[9]
 
+    def _over(self, work: Callable[..., Any], *data: Any) -> list[Any]:
+        return over(work, len(self.z), *data)
+
     @staticmethod
-    def cold(task: Task, least: float, weighted: bool = False) -> "Barrier":
+    def cold(task: Task, least: float) -> "Barrier":
         """Start near the solution of the problem with springs for bounds (after Mehrotra, 1992)."""
         vi = task.vi
         origin = vi.project(np.zeros(vi.size))
         barrier = Barrier(task, origin)
         pairs = barrier.pairs
         task.newton.factor(pairs.weight[0] + pairs.weight[1] + 1e-6)
-        if weighted:
-            barrier.count += _weigh_long_rows(vi.matrix.entries, vi.n, pairs.weight[0])
+        barrier.count += _weigh_long_rows(vi.matrix.entries, vi.n, pairs.weight[0])
         barrier.z = origin - task.newton.solve(vi.operator(origin), 1e-3)
         barrier.center(vi.operator(barrier.z), least)
         return barrier
@@ -93,16 +97,20 @@ class Barrier:
         self.mu = float(np.vdot(self.pairs.gap, self.pairs.force)) / self.count
 
     def factor(self, extra: Vector | None = None) -> None:
-        _stiffness(self.pairs, self._diagonal)
+        self._over(_stiffness, self.pairs, self._diagonal)
         if extra is not None:
             self._diagonal += extra
         self.newton.factor(self._diagonal)
 
+    def newton_step(self, value: Vector, tolerance: float) -> Vector:
+        """dz for `pairs.target`."""
+        self._over(_right_hand_side, self.z, value, self.pairs, self._rhs)
+        return self.newton.solve(self._rhs, tolerance)
+
     def direction(self, value: Vector, tolerance: float) -> tuple[Vector, float]:
-        """The Newton step for `pairs.target`, and the longest step length that stays positive."""
-        _right_hand_side(self.z, value, self.pairs, self._rhs)
-        dz = self.newton.solve(self._rhs, tolerance)
-        return dz, _complete(self.z, dz, self.pairs)
+        """That step, with the gaps' and forces'; and the longest that keeps those positive."""
+        dz = self.newton_step(value, tolerance)
+        return dz, min(self._over(_complete, self.z, dz, self.pairs))
 
     def predict_and_correct(
         self, value: Vector, correctors: int | None = None
@@ -119,7 +127,7 @@ class Barrier:
         for _ in range(most if correctors is None else correctors):
             if longest > long_enough:
                 break
-            _recenter(pairs, min(1.0, 1.5 * longest + 0.2), target)
+            self._over(_recenter, pairs, min(1.0, 1.5 * longest + 0.2), target)
             self.pairs = pairs._replace(d_gap=self._spare[0], d_force=self._spare[1])
             new_dz, new_longest = self.direction(value, _ACCURACY)
             if new_longest < 1.01 * longest:
@@ -130,14 +138,14 @@ class Barrier:
         return dz, longest
 
     def mu_after(self, length: float) -> float:
-        return _products_after(self.pairs, length) / self.count
+        return sum(self._over(_products_after, self.pairs, length)) / self.count
 
     def aim(self, mu: float, second_order: float) -> None:
         """Aim at mu, less a share of the error that the last direction's linearisation made."""
-        _aim(self.pairs, mu, second_order)
+        self._over(_aim, self.pairs, mu, second_order)
 
     def move(self, dz: Vector, length: float) -> None:
-        self.mu = _move(self.z, dz, self.pairs, length) / self.count
+        self.mu = sum(self._over(_move, self.z, dz, self.pairs, length)) / self.count
 
 
 @kernel
@@ -193,31 +201,33 @@ def _center(z: Vector, value: Vector, pairs: Pairs, least: float) -> None:
 
 
 @kernel
-def _stiffness(pairs: Pairs, diagonal: Vector) -> None:
+def _stiffness(first: int, last: int, pairs: Pairs, diagonal: Vector) -> None:
     gap, force = pairs.gap, pairs.force
-    for i in range(len(diagonal)):
+    for i in range(np.uint64(first), np.uint64(last)):
         diagonal[i] = force[0, i] / gap[0, i] + force[1, i] / gap[1, i]
 
 
 @kernel
-def _right_hand_side(z: Vector, value: Vector, pairs: Pairs, rhs: Vector) -> None:
+def _right_hand_side(
+    first: int, last: int, z: Vector, value: Vector, pairs: Pairs, rhs: Vector
+) -> None:
     bound, _, gap, force, _, _, target = pairs
-    for i in range(len(z)):
+    for i in range(np.uint64(first), np.uint64(last)):
         below = (target[0, i] - force[0, i] * (z[i] - bound[0, i] - gap[0, i])) / gap[0, i]
         above = (target[1, i] - force[1, i] * (bound[1, i] - z[i] - gap[1, i])) / gap[1, i]
         rhs[i] = below - above - value[i]
 
 
 @kernel
-def _complete(z: Vector, dz: Vector, pairs: Pairs) -> float:
+def _complete(first: int, last: int, z: Vector, dz: Vector, pairs: Pairs) -> float:
     longest = 1e3
     for side in range(2):
         sign, bound, weight = 1.0 - 2 * side, pairs.bound[side], pairs.weight[side]
         gap, force, target = pairs.gap[side], pairs.force[side], pairs.target[side]
         d_gap, d_force = pairs.d_gap[side], pairs.d_force[side]
         # Block by block, so that the ratio test finds its data in the cache, if it runs at all.
-        for first in range(0, len(z), 512):
-            block = range(np.uint64(first), np.uint64(min(first + 512, len(z))))
+        for start in range(first, last, 512):
+            block = range(np.uint64(start), np.uint64(min(start + 512, last)))
             blocked = 0
             for i in block:
                 moved = min(weight[i], 1.0) * (sign * dz[i] + (sign * (z[i] - bound[i]) - gap[i]))
@@ -234,31 +244,31 @@ def _complete(z: Vector, dz: Vector, pairs: Pairs) -> float:
 
 
 @kernel
-def _products_after(pairs: Pairs, length: float) -> float:
+def _products_after(first: int, last: int, pairs: Pairs, length: float) -> float:
     total = 0.0
     for side in range(2):
         gap, force = pairs.gap[side], pairs.force[side]
         d_gap, d_force = pairs.d_gap[side], pairs.d_force[side]
-        for i in range(len(gap)):
+        for i in range(np.uint64(first), np.uint64(last)):
             total += (gap[i] + length * d_gap[i]) * (force[i] + length * d_force[i])
     return total
 
 
 @kernel
-def _aim(pairs: Pairs, mu: float, second_order: float) -> None:
+def _aim(first: int, last: int, pairs: Pairs, mu: float, second_order: float) -> None:
     for side in range(2):
         weight, target = pairs.weight[side], pairs.target[side]
         d_gap, d_force = pairs.d_gap[side], pairs.d_force[side]
-        for i in range(len(target)):
+        for i in range(np.uint64(first), np.uint64(last)):
             target[i] = weight[i] * mu - second_order * d_gap[i] * d_force[i]
 
 
 @kernel
-def _recenter(pairs: Pairs, length: float, mu: float) -> None:
+def _recenter(first: int, last: int, pairs: Pairs, length: float, mu: float) -> None:
     """Adjust the aim of the pairs that a step of this length would leave far from mu."""
     _, weight, gap, force, d_gap, d_force, target = pairs
     for side in range(2):
-        for i in range(target.shape[1]):
+        for i in range(np.uint64(first), np.uint64(last)):
             new_gap = gap[side, i] + length * d_gap[side, i]
             product = new_gap * (force[side, i] + length * d_force[side, i])
             aim = weight[side, i] * mu
@@ -267,15 +277,15 @@ def _recenter(pairs: Pairs, length: float, mu: float) -> None:
 
 
 @kernel
-def _move(z: Vector, dz: Vector, pairs: Pairs, length: float) -> float:
+def _move(first: int, last: int, z: Vector, dz: Vector, pairs: Pairs, length: float) -> float:
     """Take the step, and sum the new products in the same pass."""
-    for i in range(len(z)):
+    for i in range(np.uint64(first), np.uint64(last)):
         z[i] += length * dz[i]
     total = 0.0
     for side in range(2):
         gap, force = pairs.gap[side], pairs.force[side]
         d_gap, d_force = pairs.d_gap[side], pairs.d_force[side]
-        for i in range(len(z)):
+        for i in range(np.uint64(first), np.uint64(last)):
             gap[i] += length * d_gap[i]
             force[i] += length * d_force[i]
             total += gap[i] * force[i]

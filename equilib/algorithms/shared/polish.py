@@ -18,7 +18,9 @@ from equilib.status import Stop
 
 _NOISE = 1e-12  # A bound or a sign violated by less than this does not change the guess.
 _REFINEMENTS = 5
-_BLOWN_UP = 1e4
+_BETWEEN_GUESSES = 1e-4  # mu must fall by this factor: two or three iterations.
+_FEW = 8  # Among so few changes, a rise says nothing.
+_BLOWN_UP = 1e3
 _PROXIMAL = 1e-9  # A wrong guess can leave the equations singular.
 
 
@@ -30,35 +32,59 @@ def polish(task: Task, z: Vector, max_steps: int, mu: float = np.nan) -> Iterato
     vi, newton, z = task.vi, task.newton, z.copy()
     sides, diagonal = np.zeros(vi.size, np.int8), np.empty(vi.size)
     _, least = _guess(z, vi.operator(z), vi.lower, vi.upper, sides, 0.0)
-    fewest = np.inf
+    fewest, first = np.inf, least
     for _ in range(max_steps):
         _hold(sides, vi.lower, vi.upper, z, diagonal)
         try:
             vi.linearize(z)
             newton.factor(diagonal, _PROXIMAL)
-            z -= newton.solve(vi.operator(z), 1e-6)
+            z -= (step := newton.solve(vi.operator(z), 1e-4))
             value = vi.operator(z)
             changes, error = _guess(z, value, vi.lower, vi.upper, sides, _NOISE)
             if changes == 0 and error > 1e-17:
-                _refine(task, z, value)
+                _refine(task, z, value, abs(step).max())
         except Stop:
             return
         settled = changes == 0 and (vi.is_affine or error < 1e-15)
         if settled or (error < least and (changes == 0 or error <= task.tol)):
             yield Iterate(z, mu, polished=settled)
-        if settled or changes > 0.8 * fewest + 2 or not error < _BLOWN_UP * max(least, 1e-3):
+        if (
+            settled
+            or changes > max(0.8 * fewest + 2, _FEW)
+            or not error < _BLOWN_UP * max(first, 1e-5)
+        ):
             return
         fewest, least = min(fewest, changes), min(least, error)
 
 
-def _refine(task: Task, z: Vector, value: Vector) -> None:
+def _refine(task: Task, z: Vector, value: Vector, before: float) -> None:
     """More steps with the same factors, which remove the proximal term's pull."""
-    before = np.inf
     for _ in range(_REFINEMENTS):
-        z -= (step := task.newton.solve(value, 1e-6))
-        if not _NOISE < (length := abs(step).max()) < before / 2:
+        z -= (step := task.newton.solve_once(value))
+        length = abs(step).max()
+        if not (length < before / 2 and length * length > 1e-16 * before):  # The next one's length.
             break
         before, value = length, task.vi.operator(z)
+
+
+class Guesses:
+    """When an interior-point method should try to finish on a guessed active set."""
+
+    def __init__(self, task: Task, pairs: float, wanted: bool) -> None:
+        self._task, self._left, self._below = task, 3 * wanted, 0.0
+        # In general, once all products add up to what one was at first. A small problem with few
+        # rows is far from a vertex, so a rough guess is not over-determined, and does as well.
+        few_rows = 10 * (task.vi.size - task.vi.n) <= task.vi.n
+        self._drop = 1e2 if few_rows and pairs <= 3000 else max(1e4, pairs)
+
+    def restart(self) -> None:
+        self._below = 0.0
+
+    def at(self, z: Vector, mu: float) -> Iterator[Iterate]:
+        self._below = self._below or mu / self._drop
+        if self._left and mu < self._below:
+            self._below, self._left = _BETWEEN_GUESSES * mu, self._left - 1
+            yield from polish(self._task, z, 8, mu * self._task.vi.cost_unit)
 
 
 def polish_or_go_on(task: Task, z: Vector, rest: Iterator[Iterate]) -> Iterator[Iterate]:

@@ -1,91 +1,141 @@
-"""An elimination order with little fill: trees first, then AMD, then the shared border."""
+"""An order of elimination, chosen among a few by the work that each would cause.
 
-from math import isqrt
+The cheapest to find comes first. Another is sought only if what it could save exceeds its price.
+"""
+
+from collections.abc import Callable, Iterator
+from importlib.util import find_spec
+from math import inf, sqrt
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from equilib._support.arrays import Indices, Mask
-from equilib._support.csr import INDEX, Csr
-from equilib._support.jit import allocating_kernel, kernel
+from equilib._support.csr import INDEX
+from equilib._support.jit import kernel
+from equilib.linsolvers.elimination.costs import COLUMN, DENSE_PRODUCT, Split
+from equilib.linsolvers.elimination.graph import Graph, Tree
 from equilib.linsolvers.matrix import KKTMatrix
 
-_MOST_AGGREGATES = 4000  # More would make a dense border dearer than leaving them to AMD.
+FACTORIZATIONS = 12  # In a typical solve.
+_HOPE = 0.5  # The share of the work that a better order may be expected to save.
+# The price of an ordering for each node and edge, in the nanoseconds of the other costs.
+_MINIMUM_DEGREE_PRICE, _DISSECTION_PRICE = 250.0, 2000.0
 
 
-def fill_reducing_order(matrix: KKTMatrix) -> tuple[Indices, int, Csr]:
-    """The unknowns in order; how many form the border, at the end; and the matrix's graph."""
-    graph = _graph_of(matrix)
-    on_border = _find_border(matrix, graph)
-    done = on_border.copy()
-    trees = _peel_trees(graph, done)
-    rest = np.flatnonzero(~done)
-    if len(rest):
-        rest = rest[_minimum_degree(graph, rest)]
-    border = np.flatnonzero(on_border)
-    return np.concatenate([trees, rest, border]).astype(INDEX), len(border), graph
+class Plan(NamedTuple):
+    """An order, with all that follows from it."""
+
+    graph: Graph
+    tree: Tree
+    split: Split
+
+    @property
+    def entries(self) -> float:
+        """Those of L."""
+        return float(self.tree.counts.sum(dtype=np.int64))
 
 
-def _graph_of(matrix: KKTMatrix) -> Csr:
-    """The pattern of M + M' without its diagonal. It has no values."""
-    entries = matrix.entries
-    starts, neighbours = np.zeros(matrix.size + 1, INDEX), np.empty(2 * len(entries.columns), INDEX)
-    _merge(entries, entries.transposed(), starts, neighbours)
-    return Csr(starts, neighbours[: starts[-1]], np.empty(0), matrix.size)
+def plan_for(matrix: KKTMatrix, good_enough: Callable[[float], bool] | None = None) -> Plan:
+    """The best plan that is worth finding. `good_enough`, given a cost, ends the search early."""
+    if (known := vars(matrix).get("_plan")) is not None:
+        return known
+    graph, best = Graph.of(matrix.entries), None
+    extent = matrix.size + len(graph.neighbours) / 2
+    for price, border, order_rest in _candidates(matrix, graph, extent):
+        if best is not None:
+            excess = best.split.cost - COLUMN * extent
+            if _HOPE * FACTORIZATIONS * excess < price * extent:
+                break
+            if good_enough and good_enough(best.split.cost):
+                return best
+        tree = Tree.of(graph, _ordered(graph, border, order_rest))
+        split = Split.of(tree)
+        if split.cost < (best.split.cost if best else inf):
+            best = Plan(graph, tree, split)
+    assert best is not None
+    vars(matrix)["_plan"] = best
+    return best
 
 
-def _find_border(matrix: KKTMatrix, graph: Csr) -> Mask:
-    """The aggregates, and the few rows or variables with far more neighbours than the rest."""
-    degrees, room = graph.starts[1:] - graph.starts[:-1], isqrt(len(graph.columns))
-    ranked = np.sort(degrees)[-room - 1 :]
+_Orderer = Callable[[Indices, Indices], Indices]
+
+
+def _candidates(
+    matrix: KKTMatrix, graph: Graph, extent: float
+) -> Iterator[tuple[float, Mask, _Orderer]]:
+    """Each with its price, the nodes that it leaves to the end, and the rest's method."""
+    degrees = graph.degrees
+    # Minimum degree takes quadratic time on these. The limit is AMD's (Amestoy, Davis and Duff).
+    hubs = degrees > 10 * sqrt(matrix.size)
+    affordable = np.cbrt(3 * _MINIMUM_DEGREE_PRICE * extent / (FACTORIZATIONS * DENSE_PRODUCT) / 10)
+    border = hubs | _shared(matrix, degrees, int(affordable))
+    if (border != hubs).any():
+        yield 0.0, border, _minimum_degree
+    yield _MINIMUM_DEGREE_PRICE, hubs, _minimum_degree
+    if find_spec("pymetis"):
+        yield _DISSECTION_PRICE, hubs, _nested_dissection
+
+
+def _shared(matrix: KKTMatrix, degrees: Indices, most: int) -> Mask:
+    """At most so many nodes that seem to tie the players together: those far above the others."""
+    most = min(most, len(degrees) - 1)
+    ranked = np.sort(np.partition(degrees, -most - 1)[-most - 1 :])
     jumps = np.flatnonzero((ranked[1:] >= 2 * ranked[:-1]) & (ranked[1:] >= 16))
-    # Take the lowest jump that leaves a small border, or else the highest one.
-    small = jumps[len(ranked) - jumps <= room // 2]
-    cut = small[:1] if len(small) else jumps[-1:]
-    border = degrees > ranked[cut[0]] if len(cut) else np.zeros(len(degrees), bool)
-    if matrix.m + matrix.r <= room // 2:
+    border = degrees > ranked[jumps[0]] if len(jumps) else np.zeros(len(degrees), bool)
+    if matrix.m + matrix.r <= most / 2:
         # Minimum degree would take short rows first, and so merge the cliques that they cross.
         border[matrix.n :] = True
-    elif matrix.r <= _MOST_AGGREGATES:
-        border[matrix.n + matrix.m :] = True
     return border
 
 
-def _minimum_degree(graph: Csr, nodes: Indices) -> Indices:
-    """AMD's order of a subgraph. qdldl shows it only after factoring a matrix of that pattern."""
-    import qdldl
+def _ordered(graph: Graph, border: Mask, order_rest: _Orderer) -> Indices:
+    """Trees first, which cause no fill; then the rest; then the border."""
+    done, trees = border.copy(), np.empty(len(border), INDEX)
+    trees = trees[: _peel_trees(graph, done, np.zeros(len(border), INDEX), trees)]
+    rest = np.flatnonzero(~done)
+    if len(rest):
+        starts, neighbours = (
+            np.zeros(len(rest) + 1, np.int32),
+            np.empty(len(graph.neighbours) + len(rest), np.int32),
+        )
+        _restrict(graph, rest, np.zeros(len(border), INDEX), starts, neighbours)
+        rest = rest[order_rest(starts, neighbours[: starts[-1]])]
+    return np.concatenate([trees, rest, np.flatnonzero(border)])
 
-    starts, rows, values = _dominant_triangle(graph, nodes)
-    arrays = values, rows.view(np.int32), starts.view(np.int32)
-    return qdldl.Solver(sp.csc_matrix(arrays, shape=(len(nodes),) * 2), upper=True).factors()[2]
+
+def _minimum_degree(starts: Indices, neighbours: Indices) -> Indices:
+    """Liu's multiple minimum degree, which SuperLU shows after a factorisation that drops all."""
+    from scipy.sparse.linalg import spilu
+
+    size, values = len(starts) - 1, np.zeros(len(neighbours))
+    values[starts[1:] - 1] = 1.0
+    pattern = sp.csc_array((values, neighbours, starts), shape=(size, size))
+    pattern.has_canonical_format = True
+    options = {"SymmetricMode": True, "Equil": False}
+    position = spilu(pattern, 1.0, 1.0, "basic", "MMD_AT_PLUS_A", 0.0, 1, 1, options).perm_c
+    order = np.empty(size, np.int32)
+    order[position] = np.arange(size, dtype=np.int32)
+    return order
+
+
+def _nested_dissection(starts: Indices, neighbours: Indices) -> Indices:
+    import pymetis
+
+    others = np.delete(neighbours, starts[1:] - 1).astype(pymetis.zero_copy_dtype())
+    graph = pymetis.CSRAdjacency((starts - np.arange(len(starts))).astype(others.dtype), others)
+    return np.asarray(pymetis.nested_dissection(graph)[0])
 
 
 @kernel
-def _merge(first: Csr, second: Csr, starts: Indices, merged: Indices) -> None:
-    size = first.width
-    count = 0
-    for node in range(size):
-        i, j = np.int64(first.starts[node]), np.int64(second.starts[node])
-        while i < first.starts[node + 1] or j < second.starts[node + 1]:
-            left = first.columns[i] if i < first.starts[node + 1] else size
-            right = second.columns[j] if j < second.starts[node + 1] else size
-            i, j = i + (left <= right), j + (right <= left)
-            if min(left, right) != node:
-                merged[count] = min(left, right)
-                count += 1
-        starts[node + 1] = count
-
-
-@allocating_kernel
-def _peel_trees(graph: Csr, done: Mask) -> Indices:
-    """Take nodes with at most one neighbour left, which cause no fill, and mark them done."""
-    starts, neighbours, _, size = graph
-    degrees, queue = np.zeros(size, INDEX), np.empty(size, INDEX)
-    head = tail = 0
-    for node in range(size):
+def _peel_trees(graph: Graph, done: Mask, degrees: Indices, queue: Indices) -> int:
+    """Queue up nodes with at most one neighbour left, mark them done, and count them."""
+    starts, neighbours, head, tail = graph.starts, graph.neighbours, 0, 0
+    for node in range(len(done)):
         if not done[node]:
-            for entry in range(starts[node], starts[node + 1]):
-                degrees[node] += not done[neighbours[entry]]
+            for edge in range(starts[node], starts[node + 1]):
+                degrees[node] += not done[neighbours[edge]]
             if degrees[node] <= 1:
                 queue[tail] = node
                 tail += 1
@@ -93,30 +143,25 @@ def _peel_trees(graph: Csr, done: Mask) -> Indices:
         node = queue[head]
         done[node] = True
         head += 1
-        for entry in range(starts[node], starts[node + 1]):
-            other = neighbours[entry]
+        for edge in range(starts[node], starts[node + 1]):
+            other = neighbours[edge]
             if not done[other]:
                 degrees[other] -= 1
                 if degrees[other] == 1:
                     queue[tail] = other
                     tail += 1
-    return queue[:tail]
+    return tail
 
 
-@allocating_kernel
-def _dominant_triangle(graph: Csr, nodes: Indices) -> tuple[Indices, Indices, Indices]:
-    place = np.zeros(graph.width, INDEX)
+@kernel
+def _restrict(graph: Graph, nodes: Indices, place: Indices, starts: Indices, kept: Indices) -> None:
+    """The graph among these nodes, with each node as its own last neighbour."""
     for k in range(len(nodes)):
         place[nodes[k]] = k + 1
-    room = len(graph.columns) // 2 + len(nodes)
-    starts, rows, values = np.zeros(len(nodes) + 1, INDEX), np.empty(room, INDEX), np.zeros(room)
     count = 0
     for k in range(len(nodes)):
-        for entry in range(graph.starts[nodes[k]], graph.starts[nodes[k] + 1]):
-            if 0 < place[graph.columns[entry]] <= k:
-                rows[count] = place[graph.columns[entry]] - 1
-                count += 1
-        rows[count], values[count] = k, 1.0
-        count += 1
-        starts[k + 1] = count
-    return starts, rows[:count], values[:count]  # type: ignore[return-value]
+        for edge in range(graph.starts[nodes[k]], graph.starts[nodes[k] + 1]):
+            kept[count] = place[graph.neighbours[edge]] - 1
+            count += place[graph.neighbours[edge]] > 0
+        kept[count] = k
+        starts[k + 1] = count = count + 1

@@ -1,149 +1,167 @@
 """Where the entries of the L D U factors lie, found once for a pattern.
 
-The unknowns are split into a sparse head and a dense tail. A head column whose part in the tail is
-well filled keeps that part as a row of a dense panel, so that its update is a matrix product.
+A light column keeps its entries with their slots. But if its part in its front is well filled, that
+part is a dense row of the front's panel, as the front's own columns are.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from equilib._support.arrays import Indices, require_memory
-from equilib._support.csr import INDEX, Csr
-from equilib._support.jit import allocating_kernel, kernel
-from equilib.linsolvers.elimination.ordering import fill_reducing_order
-from equilib.linsolvers.matrix import KKTMatrix
+from equilib._support.arrays import Indices, Mask, require_memory
+from equilib._support.csr import INDEX
+from equilib._support.jit import kernel
+from equilib.linsolvers.elimination.fronts import Fronts, find_fronts
+from equilib.linsolvers.elimination.graph import Graph, Tree
+from equilib.linsolvers.elimination.ordering import Plan
+
+_FILLED = 4  # A dense row costs less than scattering the square of a quarter as many entries.
+_LEAST_PANEL = 8  # And so few entries are not worth a matrix product.
 
 
 class Layout(NamedTuple):
-    """The pattern of L, which U shares transposed. Positions are in elimination order."""
+    """The pattern of L, which U shares transposed. All but the lists of entries are by slot."""
 
-    order: Indices  # The unknown at each position.
-    starts: Indices  # Head column j has its entries in rows[starts[j]:starts[j + 1]].
+    unknown: Indices  # For a row that is handed on, its slot in the parent instead.
+    starts: Indices  # A column's sparse entries are in rows[starts[j]:ends[j]].
+    ends: Indices  # From there to the next start lie the matrix's entries for its dense part.
     rows: Indices
-    update_starts: Indices  # The same by row: the columns that update column j.
+    update_starts: Indices  # The light columns that update each light column.
     updates: Indices
-    panel_row: Indices  # 1 + a head column's row in the panel, or 0.
+    panel_row: Indices  # 1 + a column's row in its front's panel, or 0.
 
 
-def lay_out(matrix: KKTMatrix) -> tuple[Layout, Indices, int]:
-    """The layout; each matrix entry's place in the factors' buffer; and the panel's height.
-
-    The buffer holds the pivots, L, U, the panel of L, the panel of U, and the tail, in that order.
-    """
-    order, border, graph = fill_reducing_order(matrix)
-    size = matrix.size
-    position = np.empty(size, INDEX)
-    position[order] = np.arange(size, dtype=INDEX)
-    parent, counts = _elimination_tree(graph, order, position, size)
-    head = _cheapest_head(counts, size - border)
-    tail = size - head
-    _, in_head = _elimination_tree(graph, order, position, head)
-    counts, in_head = counts[:head], in_head[:head]
-    in_panel = counts - in_head >= max(8, tail // 5)
-    panel_row = (np.cumsum(in_panel) * in_panel).astype(INDEX)
-    counts = np.where(in_panel, in_head, counts)
-    height = int(np.count_nonzero(in_panel))
-    entries = 5.0 * counts.sum() + (4.0 * height + 3.0 * tail) * tail
-    require_memory(entries, "ldu", "Try linsolver='amg-gmres', or algorithm='fbf'.")
-    starts = np.zeros(head + 1, INDEX)
-    np.cumsum(counts, out=starts[1:])
-    rows, update_starts, updates = _patterns(graph, order, position, parent, starts, panel_row)
-    layout = Layout(order, starts, rows, update_starts, updates, panel_row)
-    places = np.empty(len(matrix.entries.columns), np.intp)
-    _find_places(matrix.entries, position, layout, height, places)
-    return layout, places, height
+class Analysis(NamedTuple):
+    layout: Layout
+    fronts: Fronts
+    jobs: Indices
+    sources: Indices  # The places in the matrix of the entries of L, and of U.
+    diagonal: Indices  # And by slot, of the diagonal.
+    panels: int
+    stack: int
 
 
-@kernel
-def _cheapest_head(counts: Indices, longest: int) -> int:
-    """Weigh scalar work on the head against LAPACK's on the tail, in rough nanoseconds."""
-    best, least, spent = 0, np.inf, 0.0
-    for head in range(longest + 1):
-        tail = float(len(counts) - head)
-        cost = spent + tail * tail * (6 + 0.025 * tail)
-        if cost < least:
-            best, least = head, cost
-        if head < longest:
-            # What falls within the border is mostly the panel's, and so BLAS's.
-            scalar = max(0.1 * counts[head], float(counts[head]) - (len(counts) - longest))
-            spent += counts[head] * (8 + 0.7 * scalar)
-    return best
-
-
-@allocating_kernel
-def _elimination_tree(
-    graph: Csr, order: Indices, position: Indices, stop: int
-) -> tuple[Indices, Indices]:
-    """Each column's parent (0 for none), and its number of entries in the rows before `stop`."""
-    size = len(order)
-    parent, counts, seen = np.zeros(size, INDEX), np.zeros(size, INDEX), np.zeros(size, INDEX)
-    for row in range(stop):
-        seen[row] = row
-        for entry in range(graph.starts[order[row]], graph.starts[order[row] + 1]):
-            column = position[graph.columns[entry]]
-            while column < row and seen[column] != row:
-                if parent[column] == 0:
-                    parent[column] = row
-                counts[column] += 1
-                seen[column] = row
-                column = parent[column]
-    return parent, counts
-
-
-@allocating_kernel
-def _patterns(
-    graph: Csr,
-    order: Indices,
-    position: Indices,
-    parent: Indices,
-    starts: Indices,
-    panel_row: Indices,
-) -> tuple[Indices, Indices, Indices]:
-    head = len(panel_row)
-    rows, updates = np.empty(starts[head], INDEX), np.empty(starts[head], INDEX)
-    update_starts, seen = np.zeros(head + 1, INDEX), np.zeros(head, INDEX)
-    filled, count = np.zeros(head, INDEX), 0
-    for row in range(len(order)):
-        for entry in range(graph.starts[order[row]], graph.starts[order[row] + 1]):
-            column = position[graph.columns[entry]]
-            while column < min(row, head) and seen[column] != row:
-                if row < head:
-                    updates[count] = column
-                    count += 1
-                elif panel_row[column]:  # Then so are all of its ancestors.
-                    break
-                rows[starts[column] + filled[column]] = row
-                filled[column] += 1
-                seen[column] = row
-                column = parent[column]
-        if row < head:
-            update_starts[row + 1] = count
-    return rows, update_starts, updates[:count]
+def analyse(plan: Plan, absent: int) -> Analysis:
+    """`absent` is the place that stands for an entry which the matrix does not have."""
+    graph, tree, split = plan
+    fronts, front_of, jobs, stack = find_fronts(tree, split)
+    size, slots = len(tree.order), int(fronts.base[-1])
+    dense = float(fronts.width @ fronts.size)
+    sparse = float(tree.counts.sum(where=~split.heavy[:-1], dtype=np.int64))
+    require_memory(
+        6 * sparse + 2 * dense + stack + 6 * slots,
+        "ldu",
+        "Try linsolver='amg-gmres', or algorithm='fbf'.",
+        indexed=max(sparse + absent, slots),
+    )
+    unknown, starts, ends, update_starts, panel_row = np.zeros((5, slots + 1), INDEX)
+    layout = Layout(unknown, starts, ends, starts, update_starts, starts, panel_row)
+    scratch, cursors = np.zeros((3, size), np.int32), np.zeros((3, len(fronts.base)), np.int64)
+    diagonal = np.full(slots, absent, INDEX)
+    columns = graph, tree, split.heavy, fronts, front_of
+    panels = _measure(*columns, layout, diagonal, scratch, cursors)
+    layout = layout._replace(
+        rows=np.empty(starts[-1], INDEX), updates=np.empty(update_starts[-1], INDEX)
+    )
+    sources = np.full((2, starts[-1]), absent, INDEX)
+    _fill(*columns, layout, sources, scratch, cursors)
+    return Analysis(layout, fronts, jobs, sources, diagonal, panels, stack)
 
 
 @kernel
-def _find_places(
-    matrix: Csr, position: Indices, layout: Layout, height: int, places: Indices
+def _measure(
+    graph: Graph,
+    tree: Tree,
+    heavy: Mask,
+    fronts: Fronts,
+    front_of: Indices,
+    layout: Layout,
+    diagonal: Indices,
+    scratch: Indices,
+    cursors: Indices,
+) -> int:
+    """Give each column its slot (in scratch[0]) and its room. Return the panels' size."""
+    order, position, parent, counts = tree
+    slot_of, seen, in_light, size = scratch[0], scratch[1], scratch[2], len(order)
+    lights, pivots, height = cursors[0], cursors[1], cursors[2]
+    for i in range(size):
+        s = front_of[i]
+        if heavy[i]:
+            slot_of[i], pivots[s] = fronts.base[s] + pivots[s], pivots[s] + 1
+            continue
+        slot_of[i], lights[s], seen[i] = fronts.first[s] + lights[s], lights[s] + 1, i
+        for edge in range(graph.starts[order[i]], graph.starts[order[i] + 1]):
+            j = position[graph.neighbours[edge]]
+            while j < i and seen[j] != i:
+                layout.update_starts[slot_of[i] + 1] += 1
+                in_light[j], seen[j], j = in_light[j] + 1, i, parent[j]
+    for j in range(size):
+        s, slot, sparse, given = front_of[j], slot_of[j], counts[j], 0
+        layout.unknown[slot], diagonal[slot], seen[j] = order[j], graph.diagonal[order[j]], -1
+        if heavy[j] or counts[j] - in_light[j] >= max(_LEAST_PANEL, fronts.size[s] // _FILLED):
+            sparse, height[s] = in_light[j], height[s] + (not heavy[j])
+            layout.panel_row[slot] = 0 if heavy[j] else height[s]
+            for edge in range(graph.starts[order[j]], graph.starts[order[j] + 1]):
+                i = position[graph.neighbours[edge]]
+                given += i > j and heavy[i]
+        layout.starts[slot + 1], layout.ends[slot] = sparse + given, sparse
+    for slot in range(len(diagonal)):
+        layout.starts[slot + 1] += layout.starts[slot]
+        layout.update_starts[slot + 1] += layout.update_starts[slot]
+        layout.ends[slot] += layout.starts[slot]
+    panels = 0
+    for s in range(len(height)):  # The front's own columns come last in its panel.
+        fronts.panel_at[s] = panels
+        panels += (height[s] + fronts.width[s]) * fronts.size[s]
+        for k in range(fronts.width[s]):
+            layout.panel_row[fronts.base[s] + k] = height[s] + k + 1
+    return panels
+
+
+@kernel
+def _fill(
+    graph: Graph,
+    tree: Tree,
+    heavy: Mask,
+    fronts: Fronts,
+    front_of: Indices,
+    layout: Layout,
+    sources: Indices,
+    scratch: Indices,
+    cursors: Indices,
 ) -> None:
-    starts, rows, panel_row = layout.starts, layout.rows, layout.panel_row
-    head, sparse = len(panel_row), len(rows)
-    tail = len(position) - head
-    panels = head + 2 * sparse
-    for unknown in range(len(position)):
-        for entry in range(matrix.starts[unknown], matrix.starts[unknown + 1]):
-            i, j = np.int64(position[unknown]), np.int64(position[matrix.columns[entry]])
-            first, last, in_upper = min(i, j), max(i, j), i < j
-            if first >= head:
-                places[entry] = panels + (2 * height + i - head) * tail + j - head
-            elif i == j:
-                places[entry] = i
-            elif last >= head and panel_row[first]:
-                panel = in_upper * height + panel_row[first] - 1
-                places[entry] = panels + panel * tail + last - head
-            else:
-                low, high = np.int64(starts[first]), np.int64(starts[first + 1])
-                while rows[low] != last:
-                    middle = (low + high) // 2
-                    low, high = (middle, high) if rows[middle] <= last else (low, middle)
-                places[entry] = head + in_upper * sparse + low
+    """Row by row, walk up from each entry to the row's own column, entering the row on the way."""
+    order, position, parent, _ = tree
+    slot_of, seen, filled, base = scratch[0], scratch[1], scratch[2], fronts.base
+    latest, visited, length = cursors[0], cursors[1], cursors[2]
+    for j in range(len(order)):
+        filled[j] = layout.starts[slot_of[j]]
+    for s in range(len(base)):
+        visited[s], length[s] = -1, fronts.width[s]
+        for k in range(0 if fronts.width[s] else fronts.size[s]):  # A piece has its parent's rows.
+            layout.unknown[base[s] + k] = base[fronts.parent[s]] + k
+    for i in range(len(order)):
+        row, updates = slot_of[i], layout.update_starts[slot_of[i]]
+        if heavy[i]:
+            latest[front_of[i]], visited[front_of[i]] = row - base[front_of[i]], i
+        for edge in range(graph.starts[order[i]], graph.starts[order[i] + 1]):
+            j = k = position[graph.neighbours[edge]]
+            if j > i:
+                continue
+            if heavy[i]:
+                s = own = front_of[j] if fronts.width[front_of[j]] else fronts.parent[front_of[j]]
+                while visited[s] != i:
+                    above, latest[s], visited[s] = fronts.parent[s], length[s], i
+                    there = latest[above] if visited[above] == i else length[above]
+                    layout.unknown[base[s] + length[s]] = base[above] + there
+                    length[s], s = length[s] + 1, above
+                row = base[front_of[j]] + latest[own]
+                if layout.panel_row[slot_of[j]]:  # Then so are all of its ancestors.
+                    layout.rows[filled[j]], filled[j] = row, filled[j] + 1
+            while j < i and seen[j] != i and not (heavy[i] and layout.panel_row[slot_of[j]]):
+                if not heavy[i]:
+                    layout.updates[updates], updates = slot_of[j], updates + 1
+                layout.rows[filled[j]], filled[j] = row, filled[j] + 1
+                seen[j], j = i, parent[j]
+            sources[0, filled[k] - 1] = graph.entries[edge, 0]
+            sources[1, filled[k] - 1] = graph.entries[edge, 1]
