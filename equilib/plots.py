@@ -23,6 +23,8 @@ __all__ = ["convergence", "performance_profile", "residuals", "scaling", "soluti
 
 _FLOOR = 1e-17  # A residual of exactly zero has no place on a log axis.
 _COSTS = ["seconds", "iterations", "evaluations", "factorizations"]
+_MOST_NAMED = 10  # matplotlib has so many colours.
+_MOST_MARKED = 60  # More markers run together.
 _MARKERS = "osD^v<>Ph"
 _LINES = ("-", "--", "-.", ":")
 
@@ -30,7 +32,10 @@ _LINES = ("-", "--", "-.", ":")
 def residuals(result: Solution, ax: "Axes | None" = None) -> "Axes":
     """The residual, and mu if the method has one, by iteration."""
     ax = _axes(ax)
-    iterations, marker = [r.iteration for r in result.history], "o" * (len(result.history) < 60)
+    iterations, marker = (
+        [r.iteration for r in result.history],
+        "o" * (len(result.history) < _MOST_MARKED),
+    )
     values = np.maximum([r.residual for r in result.history], _FLOOR)
     ax.semilogy(iterations, values, marker=marker, markersize=4, label="residual")
     if any(r.mu > 0 for r in result.history):
@@ -130,13 +135,46 @@ def solution(problem: VI, result: Solution, ax: "Axes | None" = None) -> "Axes":
     pictures = {"ev-charging": _charging, "market": _market, "traffic": _routing}
     if problem.parameters and problem.name in pictures:
         return pictures[problem.name](problem, result, ax)
-    strategies = result.strategies if 0 < len(result.strategies) <= 10 else {"": result.x}
-    first = 0
-    for name, values in strategies.items():
-        ax.plot(first + np.arange(len(values)), values, "o" if problem.n < 200 else ",", label=name)
-        first += len(values)
+    if len(result.strategies) > _MOST_NAMED:
+        return _crowd(problem, result, ax)
+    return _few(problem, result, ax)
+
+
+def _few(problem: VI, result: Solution, ax: "Axes") -> "Axes":
+    """One line for each player, over its own variables; a bar if it has only one."""
+    strategies = result.strategies or {"": result.x}
+    longest = max(map(len, strategies.values()))
+    if longest == 1 and result.strategies:
+        ax.bar(range(len(strategies)), result.x)
+        ax.set_xticks(range(len(strategies)), list(strategies), parse_math=False)
+        if sum(map(len, strategies)) > 50:  # More letters than fit side by side.
+            ax.figure.autofmt_xdate()
+        return _finish(ax, "player", "x", problem.name)
+    for k, (name, values) in enumerate(strategies.items()):
+        ax.plot(values, label=name, **_style(k, longest <= _MOST_MARKED))
     ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
-    return _finish(ax, "variable", "x", problem.name)
+    return _finish(ax, "player's variable" if result.strategies else "variable", "x", problem.name)
+
+
+def _crowd(problem: VI, result: Solution, ax: "Axes") -> "Axes":
+    """Too many players to name: their mean and spread, if their variables line up."""
+    sizes = {len(values) for values in result.strategies.values()}
+    ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    if len(sizes) > 1 or sizes == {1}:
+        ax.plot(result.x, "o", markersize=4 if problem.n < 1000 else 2)
+        return _finish(ax, "player" if sizes == {1} else "variable", "x", problem.name)
+    table = np.array(list(result.strategies.values()))
+    places = np.arange(table.shape[1])
+    for shares, label in ((0, 1), "all players"), ((0.25, 0.75), "the middle half"):
+        low, high = np.quantile(table, shares, axis=0)
+        ax.fill_between(places, low, high, color="C0", alpha=0.25, linewidth=0, label=label)
+    ax.collections[-1].set_alpha(0.45)
+    ax.plot(
+        table.mean(axis=0),
+        label=f"mean of {len(table):,}",
+        **_style(0, len(places) <= _MOST_MARKED),
+    )
+    return _finish(ax, "player's variable", "x", problem.name)
 
 
 def _charging(game: VI, result: Solution, ax: "Axes") -> "Axes":

@@ -1,8 +1,8 @@
 """Look-up by name of algorithms, linear solvers and gallery problems, built in or plugged in."""
 
 from collections.abc import Callable
-from functools import cached_property
-from pkgutil import resolve_name
+from functools import cached_property, reduce
+from importlib import import_module
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from equilib.errors import InvalidOption, PluginError, suggest
@@ -16,6 +16,14 @@ class _Claim(NamedTuple):
 
     target: str
     owner: str
+
+
+def _target(point: Any) -> str:
+    """An entry point's object, without the spaces and extras that the standard allows."""
+    try:
+        return f"{point.module}:{point.attr or ''}"
+    except (AttributeError, AssertionError, ValueError):  # Loading it will say what is wrong.
+        return point.value
 
 
 class Registry(Generic[T]):
@@ -37,7 +45,7 @@ class Registry(Generic[T]):
         claims = {name: [claim] for name, claim in self._built_in.items()}
         for point in entry_points(group=self._group):
             owner = point.dist.name if point.dist else point.value
-            claims.setdefault(point.name, []).append(_Claim(point.value, owner))
+            claims.setdefault(point.name, []).append(_Claim(_target(point), owner))
         return claims
 
     def available(self) -> list[str]:
@@ -74,7 +82,8 @@ class Registry(Generic[T]):
         if len({claim.target for claim in claims}) > 1:
             raise self._clash(name, claims)
         try:
-            item = resolve_name(claims[0].target)
+            module, _, path = claims[0].target.partition(":")
+            item = reduce(getattr, filter(None, path.split(".")), import_module(module))
         except (Exception, SystemExit) as error:
             raise PluginError(
                 f"The {self._kind} {name!r} from {claims[0].owner} does not load: "

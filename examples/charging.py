@@ -5,6 +5,7 @@ The curve that comes with this example is made up.
 """
 
 import csv
+import re
 import sys
 from pathlib import Path
 
@@ -12,9 +13,37 @@ import numpy as np
 
 import equilib
 
+
+def read_column(path: Path, name: str) -> np.ndarray:
+    """A column of numbers, however a spreadsheet has saved it."""
+    raw = path.read_bytes()
+    encoding = "utf-16" if raw.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig"
+    lines = raw.decode(encoding, "replace").splitlines(keepends=True)
+    # Where the decimal sign is a comma, cells end in semicolons. A lone column needs none.
+    for delimiter in ";\t,":
+        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+        rows = [(reader.line_num, row) for row in reader if "".join(row).strip()]
+        for start, (_, row) in enumerate(rows):
+            header = [cell.strip().lower() for cell in row]
+            if name in header and rows[start + 1 :]:
+                return np.array([number(header, name, *entry) for entry in rows[start + 1 :]])
+    raise ValueError(f"no column is headed {name!r} and holds numbers")
+
+
+def number(header: list[str], name: str, line: int, row: list[str]) -> float:
+    if len(row) <= header.index(name) or "".join(row[len(header) :]).strip():
+        raise ValueError(f"line {line} has {len(row)} cells, but the header has {len(header)}")
+    cell = row[header.index(name)].strip()
+    if not re.fullmatch(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d\d?)?", cell):
+        raise ValueError(f"the {name} on line {line} is {cell!r}, which is no number")
+    return float(cell.replace(",", "."))
+
+
 path = Path(sys.argv[1]) if sys.argv[1:] else Path(__file__).with_name("load_curve.csv")
-with path.open(encoding="utf-8-sig", newline="") as file:
-    load = np.array([float(row["load"]) for row in csv.DictReader(file)])
+try:
+    load = read_column(path, "load")
+except (OSError, ValueError, csv.Error) as error:
+    sys.exit(f"{path}: {error}.")
 
 cars, hours, rng = 200, np.arange(len(load)), np.random.default_rng(0)
 builder = equilib.GameBuilder("fleet")

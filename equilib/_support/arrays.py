@@ -1,7 +1,5 @@
 """Users' arrays, checked and copied into float64. Every error names the argument and the place."""
 
-import os
-from functools import cache
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -9,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from equilib.errors import InvalidProblem, UnsupportedProblem
+from equilib.errors import InvalidProblem
 
 Vector: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.integer[Any]]
@@ -42,6 +40,8 @@ def as_numbers(name: str, value: Any, missing: float = np.nan) -> Vector:
 
 def _as_plain_array(name: str, value: Any, missing: float) -> NDArray[Any]:
     if sp.issparse(value):
+        if value.ndim > 1 and min(value.shape) > 1:  # Made dense, it might not fit.
+            raise InvalidProblem(f"{name} must be a vector, but has shape {value.shape}.")
         return value.toarray()
     if isinstance(value, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(value), missing, value.data)
@@ -186,25 +186,3 @@ def _spell(number: float) -> str:
 def dense(matrix: Matrix) -> Vector:
     """`matrix` as a dense array."""
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
-
-
-def require_memory(entries: float, purpose: str, remedy: str, indexed: float = 0) -> None:
-    """Refuse, before allocating, `entries` floats that would fill over half of the memory."""
-    needed, allowed = 8 * entries, _physical_memory() / 2
-    if indexed >= 2**31:
-        raise UnsupportedProblem(
-            f"{purpose} would need {indexed:.1e} sparse entries, and its indices reach 2.1e+09. {remedy}"
-        )
-    if needed > allowed:
-        raise UnsupportedProblem(
-            f"{purpose} would need {needed / 1e9:,.0f} GB of memory, and the limit here is "
-            f"{allowed / 1e9:,.0f} GB. {remedy}"
-        )
-
-
-@cache
-def _physical_memory() -> float:
-    try:
-        return float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    except (AttributeError, ValueError, OSError):  # Windows has no sysconf.
-        return 16e9

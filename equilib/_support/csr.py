@@ -7,9 +7,11 @@ import scipy.sparse as sp
 
 from equilib._support.arrays import Indices, Matrix, Vector
 from equilib._support.jit import kernel
+from equilib._support.memory import require_indices
 
 # Unsigned indices spare numba its test for negative ones.
 INDEX = np.uint32
+_REMEDY = "Keep any low-rank part in a LowRankUpdate."
 
 
 class Csr(NamedTuple):
@@ -26,12 +28,14 @@ class Csr(NamedTuple):
         if isinstance(matrix, np.ndarray):
             out = Csr.blank(len(matrix), matrix.shape[1], matrix.size)
             return out.cut(_compress(matrix, keep_zeros, out)) if matrix.size else out
+        require_indices(matrix.nnz, "This matrix", _REMEDY)
         starts, columns = _unsigned(matrix.indptr), _unsigned(matrix.indices)
         return Csr(starts, columns, matrix.data, int(matrix.shape[1]))
 
     @staticmethod
     def blank(height: int, width: int, entries: int) -> "Csr":
         """Room for a kernel to fill. numpy asks for large pages, which numba does not."""
+        require_indices(entries, "This matrix", _REMEDY)
         return Csr(np.zeros(height + 1, INDEX), np.empty(entries, INDEX), np.empty(entries), width)
 
     def cut(self, entries: int) -> "Csr":

@@ -1,12 +1,16 @@
 """Compiled kernels: numba is imported, and each kernel compiled or loaded, on first use."""
 
 import gc
-import sys
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache, cached_property, update_wrapper
+from importlib import import_module
 from math import inf
 from time import perf_counter
 from typing import Any, TypeVar, cast
+
+from equilib._support.terminal import say
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -27,13 +31,13 @@ class _Kernel:
 
     @cached_property
     def _compiled(self) -> Any:
-        import numba
-
-        _watch_compilation()
-        try:
-            compiled = numba.njit(self._function, **self._settings)
-        except RuntimeError:  # Neither the package nor the user's cache folder is writable.
-            compiled = numba.njit(self._function, **self._settings | {"cache": False})
+        with unclocked():
+            numba = library("numba")
+            _watch_numba()
+            try:
+                compiled = numba.njit(self._function, **self._settings)
+            except RuntimeError:  # Neither the package nor the user's cache folder is writable.
+                compiled = numba.njit(self._function, **self._settings | {"cache": False})
         # Later calls go straight to the compiled function.
         self._function.__globals__[self._function.__name__] = compiled
         return compiled
@@ -67,44 +71,75 @@ def allocating_kernel(function: Function) -> Function:
     return cast(Function, _Kernel(function, fastmath=False))
 
 
-class _Compiling:
-    """What has been compiled so far. numba compiles under one lock, so events never overlap."""
+class _Pause:
+    """The clock stands still while any thread loads or compiles something."""
 
-    outermost: Any = None
-    collecting = False
+    lock = threading.Lock()
+    depth = 0
     # The seconds spent so far, and when the present spell began. One tuple, for other threads.
     spent = (0.0, inf)
 
+    @classmethod
+    def change(cls, step: int) -> None:
+        with cls.lock:
+            (seconds, since), now = cls.spent, perf_counter()
+            cls.depth += step
+            cls.spent = (seconds, min(since, now)) if cls.depth else (seconds + now - since, inf)
+
 
 def clock() -> float:
-    """Seconds, not counting those spent compiling, which say nothing about a solve."""
-    seconds, since = _Compiling.spent
+    """Seconds, without those spent loading and compiling, which say nothing about a solve."""
+    seconds, since = _Pause.spent
     return min(perf_counter(), since) - seconds
 
 
+@contextmanager
+def unclocked() -> Iterator[None]:
+    _Pause.change(+1)
+    try:
+        yield
+    finally:
+        _Pause.change(-1)
+
+
 @cache
-def _watch_compilation() -> None:
+def library(name: str) -> Any:
+    """A module that is imported only once it is needed, and off the clock."""
+    with unclocked():
+        return import_module(name)
+
+
+@cache
+def _watch_numba() -> None:
     from numba.core import event
 
-    class Watcher(event.Listener):  # type: ignore[misc]
+    class Loading(event.Listener):  # type: ignore[misc]
+        """numba holds one lock while it reads its cache, and while it compiles."""
+
+        def on_start(self, _: Any) -> None:
+            _Pause.change(+1)
+
+        def on_end(self, _: Any) -> None:
+            _Pause.change(-1)
+
+    class Compiling(event.Listener):  # type: ignore[misc]
+        outermost: Any = None
+        announced = collecting = False
+
         def on_start(self, started: Any) -> None:
-            dispatcher, seconds = started.data["dispatcher"], _Compiling.spent[0]
+            dispatcher = started.data["dispatcher"]
             ours = (dispatcher.py_func.__module__ or "").startswith("equilib.")
-            if ours and _Compiling.outermost is None:
-                if not seconds:
-                    print(
-                        "equilib: compiling kernels for first use...", file=sys.stderr, flush=True
-                    )
-                _Compiling.outermost, _Compiling.spent = dispatcher, (seconds, perf_counter())
-                _Compiling.collecting = gc.isenabled()
+            if ours and self.outermost is None:
+                if not self.announced:
+                    say("compiling kernels for first use...")
+                self.outermost, self.announced, self.collecting = dispatcher, True, gc.isenabled()
                 gc.disable()  # Collecting garbage would take a tenth of the time.
 
         def on_end(self, ended: Any) -> None:
-            if ended.data["dispatcher"] is _Compiling.outermost:
-                seconds, since = _Compiling.spent
-                _Compiling.outermost = None
-                _Compiling.spent = seconds + perf_counter() - since, inf
-                if _Compiling.collecting:
+            if ended.data["dispatcher"] is self.outermost:
+                self.outermost = None
+                if self.collecting:
                     gc.enable()
 
-    event.register("numba:compile", Watcher())
+    event.register("numba:compiler_lock", Loading())
+    event.register("numba:compile", Compiling())

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
+from equilib._support.jit import library, unclocked
+
 
 class _Routine:
     """Linked by name, since a kernel that held the routine's address could not be cached."""
@@ -15,10 +17,9 @@ class _Routine:
 
     @cached_property
     def _numba_type_(self) -> Any:
-        from llvmlite.binding import add_symbol
-        from numba import types
-
-        add_symbol(symbol := f"equilib_{self._name}", self._find(self._name))
+        symbol, types = f"equilib_{self._name}", library("numba").types
+        with unclocked():
+            library("llvmlite.binding").add_symbol(symbol, self._find(self._name))
         return types.ExternalFunction(symbol, types.void(*[types.voidptr] * self._pointers))
 
     def link(self) -> None:

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from pydantic import Field
 
 from equilib._support.arrays import Mask, Vector
+from equilib._support.jit import library
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
 from equilib.algorithms.pd_ipm import PrimalDualIPM
 from equilib.algorithms.shared.responses import Responses
@@ -136,8 +137,7 @@ def _nearest_feasible(vi: BoxVI, x: Vector) -> Vector:
 
 def _judge_rest_point(vi: BoxVI, x: Vector) -> Iterator[Iterate]:
     """Each player has its own multipliers at a GNE. It is variational if common ones fit too."""
-    from scipy.optimize import linprog
-
+    linprog = library("scipy.optimize").linprog
     n, m = vi.n, vi.size - vi.n
     value, near = vi.operator(np.r_[x, np.zeros(m)]), 1e-9 * (1 + abs(x).max())
     binding = (value[n:] <= near)[:, None]

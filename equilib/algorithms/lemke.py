@@ -8,7 +8,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from equilib._support.arrays import Vector, require_memory
+from equilib._support.arrays import Vector
+from equilib._support.memory import require_memory
 from equilib._support.pivoting import CYCLE, FOUND, RAY, RUNNING, Path
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
 from equilib.algorithms.shared.free_variables import WithoutFreeVariables

@@ -7,17 +7,23 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from equilib._support.terminal import say
 from equilib._version import __version__
 from equilib.cli import compare, listing, solve
 from equilib.errors import EquilibError
 
 
-def main(argv: Sequence[str] | None = None) -> int:
+def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("equilib", description="Compute equilibria of games and VIs.")
     parser.add_argument("--version", action="version", version=f"equilib {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for command in (solve, compare, listing):
         command.add_to(commands)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = _parser()
     arguments, extra = parser.parse_known_args(argv)
     # argparse does not collect parameters that follow an option.
     if extra and hasattr(arguments, "parameters") and all("=" in w and w[0] != "-" for w in extra):
@@ -28,18 +34,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
             return arguments.run(arguments)
     except EquilibError as error:
-        _say(str(error))
+        say(str(error))
         return 2
     except KeyboardInterrupt:
-        _say("interrupted")
+        say("interrupted")
         return 130
     except BrokenPipeError:  # The reader has gone; keep Python from flushing to it at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
-
-
-def _say(message: str) -> None:
-    print("equilib:", " ".join(message.splitlines()), file=sys.stderr)

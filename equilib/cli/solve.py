@@ -73,7 +73,7 @@ def run(arguments: argparse.Namespace) -> int:
         print(json_file.dumps(documents.to_tree(solution) | roads, ensure_ascii=True))
     else:
         print(problem, solution, sep="\n")
-        if roads:
+        if roads and solution.certificate is None:
             print(f"  relative gap  {roads['relative_gap']:.1e}")
     if arguments.output:
         files.save(solution, arguments.output)

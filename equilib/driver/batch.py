@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from equilib._support import crew
+from equilib._support.terminal import has_error_stream
 from equilib._support.threads import one_blas_thread
 from equilib.algorithms import Algorithm
 from equilib.driver import choice
@@ -67,7 +68,7 @@ def run_all(
     """Yield each item's index with its result or its error, in the order that they finish."""
     from tqdm import tqdm
 
-    hidden = None if progress is None else not progress
+    hidden = (None if progress is None else not progress) if has_error_stream() else True
     with tqdm(total=len(items), disable=hidden, file=sys.stderr, leave=False, unit="solve") as bar:
         for result in (
             _serially(work, items) if executor is None else _spread(work, items, executor)

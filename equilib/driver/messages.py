@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from equilib._support.csr import Csr
 from equilib.driver.solution import Record
+from equilib.problems.roads.wardrop import Wardrop
 from equilib.problems.vi import VI
 from equilib.status import Status
 from equilib.verdict.certificates import Certificate
@@ -53,17 +55,20 @@ def explain(certificate: Certificate, problem: VI) -> str:
     rows += [("G", int(i)) for i in np.flatnonzero(certificate.lam)]
     bounds = [("lb", j) for j in np.flatnonzero(certificate.nu_lb)]
     bounds += [("ub", j) for j in np.flatnonzero(certificate.nu_ub)]
+    if isinstance(problem, Wardrop):  # Only limits can be relaxed: the rest says what a flow is.
+        rows, bounds = [row for row in rows if row[0] == "A"], []
     shared = problem.players.shared if problem.players else ()
     # Named constraints come first, since they say the most.
     names: dict[str, list[tuple[str, int]]] = {}
     for name, matrix, start, stop in shared:
         hit = [row for row in rows if row[0] == matrix and start <= row[1] < stop]
         if hit and name != f"{matrix}[{start}]" and len(names) < _NAMED:
-            places = _listed([f"{matrix}[{i}]" for _, i in hit[:3]], len(hit))
-            names[f"{name!r} ({places})"] = hit
+            places = _listed([str(i - start) for _, i in hit[:3]], len(hit))
+            rows_of_it = f" (row{'s' * (len(hit) > 1)} {places})" if stop - start > 1 else ""
+            names[f"{name!r}{rows_of_it}"] = hit
     named = {row for hit in names.values() for row in hit}
     rest = [row for row in rows if row not in named]
-    labels = [*names, *(f"{key}[{i}]{_row_owner(problem, key, i)}" for key, i in rest[:_NAMED])]
+    labels = [*names, *(_row(problem, key, i) for key, i in rest[:_NAMED])]
     labels += [_entry(problem, key, j) for key, j in bounds[:_NAMED]]
     listed = _listed(labels[:_NAMED], len(names) + len(rest) + len(bounds))
     return f"No point meets these constraints together: {listed}. Relax one of them."
@@ -81,12 +86,20 @@ def _owner(problem: VI, variable: Any) -> str:
     return f" of {players.names[players.owners[variable]]!r}" if players else ""
 
 
-def _row_owner(problem: VI, matrix: str, row: int) -> str:
-    if problem.players is None:
-        return ""
-    variables = getattr(problem, matrix)[[row]].nonzero()[1]
-    local = len(np.unique(problem.players.owners[variables])) == 1
-    return _owner(problem, variables[0]) if local else ""
+def _row(problem: VI, matrix: str, row: int) -> str:
+    """As the user wrote it: a player's own row by its index among that player's."""
+    if isinstance(problem, Wardrop):
+        return problem.describe_limit(row)
+    players, rows = problem.players, Csr.of(getattr(problem, matrix))
+    if players is None or rows.starts[row] == rows.starts[row + 1]:
+        return f"{matrix}[{row}]"
+    firsts = players.owners[rows.columns[np.minimum(rows.starts[:-1], len(rows.columns) - 1)]]
+    owners = np.where(players.sharing(rows), -1, firsts)
+    if owners[row] < 0:
+        return f"{matrix}[{row}]"
+    # Players without names come from whole matrices, whose rows the user counts from the top.
+    index = row if players.given_names is None else np.count_nonzero(owners[:row] == owners[row])
+    return f"{matrix}[{index}] of {players.names[owners[row]]!r}"
 
 
 def _listed(names: list[str], total: int) -> str:

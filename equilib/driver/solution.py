@@ -114,6 +114,8 @@ class Solution:
         ]
         if not self.solved:
             lines.append(f"  message   {self.message}")
+        if self.status in (Status.INFEASIBLE, Status.NO_SOLUTION):  # The point means nothing.
+            return "\n".join(lines[:2] + lines[3:])
         if self.players is None:
             return "\n".join([*lines, f"  x         {_brief(self.x)}"])
         costs, strategies = self.costs, list(self.strategies.items())

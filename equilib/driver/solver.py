@@ -70,6 +70,10 @@ class Solver:
         self._last: tuple[Vector, Vector] | None = None
         self._solved: VI | None = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Factors belong to native libraries, so a copy makes its own. It keeps the last answer."""
+        return vars(self) | {"_workspace": None}
+
     @property
     def problem(self) -> VI:
         """The problem, with all updates so far. The one first given is never changed."""

@@ -6,7 +6,7 @@ from types import ModuleType
 
 from equilib._support.disk import PathLike
 from equilib.driver.solution import Solution
-from equilib.errors import InvalidFile, InvalidProblem
+from equilib.errors import InvalidFile, InvalidProblem, UnsupportedProblem
 from equilib.problems.vi import AffineVI
 
 _FORMATS = {".json": "json_file", ".npz": "npz_file", ".mat": "mat_file"}
@@ -22,8 +22,10 @@ def load(path: PathLike) -> AffineVI | Solution:
         return documents.from_tree(module.read(path))
     except InvalidFile:
         raise
-    except InvalidProblem as error:
+    except (InvalidProblem, UnsupportedProblem) as error:
         raise InvalidFile(f"{path}: {error}") from None
+    except MemoryError:
+        raise InvalidFile(f"{path} holds a problem that does not fit in memory.") from None
     except RecursionError:
         raise InvalidFile(f"{path} is nested too deeply to be a problem or a solution.") from None
 

@@ -34,14 +34,20 @@ def split(tree: Tree, separator: str, native_sparse: bool) -> tuple[str, dict[st
     return json.dumps({**header, "arrays": list(arrays)}), arrays
 
 
-def join(header: str | None, arrays: dict[str, Any], separator: str) -> Tree:
-    """The inverse of `split`. A file that the user wrote has no header."""
+def read_header(header: str | None) -> tuple[Tree, list[str]]:
+    """What the header holds, and the arrays that it lists. A user's own file has no header."""
     tree = {} if header is None else parse(header)
     listed = tree.pop("arrays", []) if isinstance(tree, dict) else None
-    if not isinstance(listed, list):
+    if not (isinstance(listed, list) and all(isinstance(name, str) for name in listed)):
         raise InvalidProblem("its header is damaged.")
+    return tree, listed
+
+
+def join(header: str | None, arrays: dict[str, Any], separator: str) -> Tree:
+    """The inverse of `split`."""
+    tree, listed = read_header(header)
     for name in listed:
-        if not isinstance(name, str) or name not in arrays:
+        if name not in arrays:
             raise InvalidProblem(f"the array {name!r} is missing. Is the file cut short?")
     for name, array in arrays.items():
         node, (*parents, key) = tree, name.split(separator)

@@ -2,6 +2,8 @@
 
 import io
 import warnings
+from collections.abc import Container, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -10,10 +12,10 @@ import scipy.sparse as sp
 
 from equilib._support.arrays import as_limits, as_matrix, as_vector
 from equilib._support.disk import MOST_BINARY_BYTES, PathLike, read_bytes, writing
-from equilib.errors import InvalidProblem, suggest
+from equilib.errors import EquilibError, InvalidProblem, suggest
 from equilib.files import archives
 from equilib.files.documents import CONSTRAINTS, Tree
-from equilib.files.mat_screen import screen
+from equilib.files.mat_screen import MatFile, is_version_4
 from equilib.problems.operators import as_operator
 
 _SEPARATOR = "__"
@@ -25,23 +27,15 @@ _FOREIGN = ("aeq", "beq", "aineq", "bineq", "ain", "bin", "xl", "xu", "lower", "
 
 
 def read(path: PathLike) -> Tree:
-    raw = read_bytes(path, MOST_BINARY_BYTES)
-    try:
-        screened, skipped = screen(raw)
-        with warnings.catch_warnings(action="error", category=scipy.io.matlab.MatReadWarning):
-            loaded = scipy.io.loadmat(io.BytesIO(screened), spmatrix=False)
-    except InvalidProblem:
-        raise
-    except Exception as error:  # scipy, struct and zlib each have their own ways to fail.
-        raise InvalidProblem(f"this MAT-file is damaged or cut short ({error!r:.80}).") from None
-    variables = {key: value for key, value in loaded.items() if not key.startswith("__")}
-    if archives.HEADER in variables:
-        header = _text(archives.HEADER, variables.pop(archives.HEADER))
-        return archives.join("".join(header), variables, _SEPARATOR)
-    if len(variables) == 1:  # A model saved as one struct.
-        variables = _fields(*variables.values()) or variables
-    is_qp = "W" not in variables and "P" in variables
-    tree = _known(path, variables | dict.fromkeys(skipped), _QP if is_qp else _OURS)
+    workspace = _Workspace(read_bytes(path, MOST_BINARY_BYTES))
+    if archives.HEADER in workspace.shapes:
+        return _saved_by_us(path, workspace)
+    workspace.enter_lone_struct()
+    if not workspace.shapes.keys() & {"W", "P"}:
+        found = ", ".join(map(repr, list(workspace.shapes)[:10])) or "no variables"
+        raise InvalidProblem(f"it needs W and f, or P and q, but has {found}.")
+    is_qp = "W" not in workspace.shapes
+    tree = _known(path, workspace, _QP if is_qp else _OURS)
     for key in tree.keys() & _TEXT:
         lines = _text(key, tree[key])
         tree[key] = lines if key == "names" else "\n".join(lines)
@@ -51,6 +45,71 @@ def read(path: PathLike) -> Tree:
     if "W" in tree:
         tree["W"] = _fields(tree["W"]) or tree["W"]
     return _from_qp(tree) if is_qp else tree
+
+
+class _Workspace:
+    """A file's variables. Only those that are asked for are read, so the rest can do no harm."""
+
+    def __init__(self, raw: bytes) -> None:
+        self._file: MatFile | None = None
+        if is_version_4(raw):
+            self._hold(_load(raw))
+            return
+        with _damage_named():
+            self._file = MatFile(raw)
+        self.shapes = {name: variable.shape for name, variable in self._file.variables.items()}
+
+    def _hold(self, values: Tree) -> None:
+        self._file, self._values = None, values
+        self.shapes = {name: value.shape for name, value in values.items()}
+
+    def enter_lone_struct(self) -> None:
+        """A model may be saved as one struct."""
+        if self._file and [v.is_struct for v in self._file.variables.values()] == [True]:
+            (value,) = self.get(self.shapes).values()
+            if fields := _fields(value):
+                self._hold(fields)
+
+    def get(self, names: Container[str]) -> Tree:
+        """Those of these variables that exist. One that is no plain array is None."""
+        present = [name for name in self.shapes if name in names]
+        if self._file is None:
+            return {name: self._values[name] for name in present}
+        with _damage_named():
+            sound = self._file.only(present)
+        return dict.fromkeys(present) | _load(sound)
+
+
+@contextmanager
+def _damage_named() -> Iterator[None]:
+    try:
+        yield
+    except (EquilibError, MemoryError):
+        raise
+    except Exception as error:  # scipy, struct and zlib each have their own ways to fail.
+        raise InvalidProblem(f"this MAT-file is damaged or cut short ({error!r:.80}).") from None
+
+
+def _load(raw: bytes) -> Tree:
+    doubts = scipy.io.matlab.MatReadWarning
+    with _damage_named(), warnings.catch_warnings(action="error", category=doubts):
+        loaded = scipy.io.loadmat(io.BytesIO(raw), spmatrix=False)
+    return {key: value for key, value in loaded.items() if not key.startswith("__")}
+
+
+def _saved_by_us(path: PathLike, workspace: _Workspace) -> Tree:
+    """The arrays that the header lists, and any part of a problem that was added to them."""
+    header = "".join(_text(archives.HEADER, workspace.get([archives.HEADER])[archives.HEADER]))
+    tree, listed = archives.read_header(header)
+    arrays = workspace.get(listed)
+    for name in listed:
+        if name in arrays and arrays[name] is None:
+            raise InvalidProblem(f"{name} must be a numeric array.")
+    if tree.get("kind") != "solution":
+        for name in (archives.HEADER, *arrays):
+            del workspace.shapes[name]
+        arrays |= _known(path, workspace, _OURS)
+    return archives.join(header, arrays, _SEPARATOR)
 
 
 def _fields(value: Any) -> Tree:
@@ -67,26 +126,24 @@ def _text(name: str, value: Any) -> list[str]:
     raise InvalidProblem(f"{name} must be text, in single quotes.")
 
 
-def _known(path: PathLike, variables: Tree, names: tuple[str, ...]) -> Tree:
+def _known(path: PathLike, workspace: _Workspace, names: tuple[str, ...]) -> Tree:
     """A workspace holds more than the model, so only what looks like part of it is an error."""
-    if not variables.keys() & {"W", "P"}:
-        found = ", ".join(map(repr, list(variables)[:10])) or "no variables"
-        raise InvalidProblem(f"it needs W and f, or P and q, but has {found}.")
     suspicious = {name.lower() for name in names} | set(_FOREIGN) | {"g", "h", "b"}
-    tree = {}
-    for key, value in variables.items():
-        if key in names:
-            if value is None and key not in _TEXT:
-                raise InvalidProblem(f"{key} must be a numeric array.")
-            # MATLAB's [] means that something is absent.
-            if value is not None and (0 not in value.shape or key in ("W", "P")):
-                tree[key] = value
-        elif value is not None and 0 in value.shape:
+    has_limits = {"l", "u"} <= workspace.shapes.keys()
+    for key, shape in workspace.shapes.items():
+        if key in names or (shape is not None and 0 in shape):
             continue
-        elif key.lower() in suspicious or (key in ("l", "u") and {"l", "u"} <= variables.keys()):
+        if key.lower() in suspicious or (key in ("l", "u") and has_limits):
             raise InvalidProblem(f"unknown variable {key!r}. {suggest(key, names)}")
-        elif value is not None and value.shape not in ((1,), (1, 1)):
+        if shape is not None and shape not in ((1,), (1, 1)):
             warnings.warn(f"{path}: the variable {key!r} is ignored.", stacklevel=4)
+    tree = {}
+    for key, value in workspace.get(names).items():
+        if value is None and key not in _TEXT:
+            raise InvalidProblem(f"{key} must be a numeric array.")
+        # MATLAB's [] means that something is absent.
+        if value is not None and (0 not in value.shape or key in ("W", "P")):
+            tree[key] = value
     return tree
 
 

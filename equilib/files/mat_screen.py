@@ -1,92 +1,186 @@
-"""Checks a MAT-file's structure before scipy reads it, since scipy can crash on a damaged one."""
+"""Checks a MAT-file's structure before scipy reads it, since scipy can crash on a damaged one.
+
+Only the variables that are asked for are unpacked. Two habits of Octave's are put right on the way:
+it overstates the size of a short char matrix, and gives a sparse logical matrix the class uint8.
+"""
 
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable
 from math import prod
+from typing import NamedTuple
 
 from equilib._support.disk import MOST_BINARY_BYTES
+from equilib._support.memory import require_memory
 from equilib.errors import InvalidProblem
 from equilib.files.schema import MOST_ROWS
 
 _MATRIX, _COMPRESSED = 14, 15
 _DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
-_CELL, _STRUCT, _CHAR, _SPARSE, _LAST_NUMERIC = 1, 2, 4, 5, 15
-_COMPLEX = 0x800
+_CELL, _STRUCT, _CHAR, _SPARSE, _LAST_NUMERIC, _OPAQUE = 1, 2, 4, 5, 15, 17
+_LOGICAL, _COMPLEX = 0x200, 0x800
 _DEEPEST = 8
+_HEAD = 1024  # Bytes that hold a variable's class, shape and name.
+_COPIES = 4  # Of a variable, between unpacking it and making the problem.
 
 
-def screen(raw: bytes) -> tuple[bytes, list[str]]:
-    """The file with only its sound, plain variables, unpacked; and the names of the others."""
-    if raw.startswith((b"MATLAB 7.3", b"\x89HDF")):
-        raise InvalidProblem(
-            "this is a MATLAB v7.3 (HDF5) file. Resave it in MATLAB with save('name.mat', '-v7')."
+class Variable(NamedTuple):
+    """What the file says of a variable. Its `shape` is None if it is no plain array."""
+
+    shape: tuple[int, ...] | None
+    is_struct: bool
+    size: int
+    stored: memoryview
+    packed: bool
+
+
+class _NotPlain(Exception):
+    """An array holds something other than numbers, text, cells and structs."""
+
+
+def is_version_4(raw: bytes) -> bool:
+    """scipy reads that version in plain Python, so it needs no screening."""
+    return len(raw) >= 20 and 0 in raw[:4]
+
+
+class MatFile:
+    """The variables of a MAT-file of version 5 to 7, by name."""
+
+    def __init__(self, raw: bytes) -> None:
+        if raw.startswith((b"MATLAB 7.3", b"\x89HDF")):
+            raise InvalidProblem(
+                "this is a MATLAB v7.3 (HDF5) file. Resave it in MATLAB with "
+                "save('name.mat', '-v7')."
+            )
+        self._header, self._order = (
+            raw[:128],
+            {b"\0\1IM": "<", b"\1\0MI": ">"}.get(raw[124:128], ""),
         )
-    if len(raw) >= 20 and 0 in raw[:4]:  # Version 4, which scipy reads in plain Python.
-        return raw, []
-    order = {b"\0\1IM": "<", b"\1\0MI": ">"}.get(raw[124:128])
-    if order is None:
-        raise InvalidProblem("this is no MAT-file. In MATLAB or Octave, save it with '-v7'.")
-    kept, skipped, room = [raw[:128]], [], MOST_BINARY_BYTES
-    for kind, body in _elements(memoryview(raw)[128:], order):
-        if kind == _COMPRESSED:
-            unpacker = zlib.decompressobj()
-            tag = unpacker.decompress(body, 8)
-            kind, size = struct.unpack(order + "II", tag)
-            if (room := room - size) < 0:
-                raise InvalidProblem(
-                    f"it unpacks to over {MOST_BINARY_BYTES >> 30} GiB, the limit."
-                )
-            body = memoryview(unpacker.decompress(unpacker.unconsumed_tail, size + 1))
-            _require(len(body) == size and unpacker.eof)
-        _require(kind == _MATRIX)
-        if _is_plain(body, order, 0):
-            kept += [struct.pack(order + "II", kind, len(body)), bytes(body)]
+        if not self._order:
+            raise InvalidProblem("this is no MAT-file. In MATLAB or Octave, save it with '-v7'.")
+        self.variables: dict[str, Variable] = {}
+        rest = memoryview(raw)[128:]
+        while rest:
+            rest = self._list_first(rest)
+        if sum(variable.size for variable in self.variables.values()) > MOST_BINARY_BYTES:
+            raise InvalidProblem(f"it unpacks to over {MOST_BINARY_BYTES >> 30} GiB, the limit.")
+
+    def _list_first(self, data: memoryview) -> memoryview:
+        kind, length = self._tag(data)
+        if packed := kind == _COMPRESSED:
+            _require(8 + length <= len(data))
+            stored, rest = data[8 : 8 + length], data[8 + length :]
+            head = memoryview(zlib.decompressobj().decompress(stored[: 64 * _HEAD], _HEAD))
         else:
-            names = (part for kind, part in _elements(body, order) if kind == 1)
-            skipped.append(bytes(next(names, b"")).decode("latin-1"))
-    return b"".join(kept), skipped
+            head, stored, rest = data, data, self._walk(data, "", 0, None)
+        kind, size = self._tag(head)
+        _require(kind == _MATRIX)
+        if size:
+            flags, shape, name, _ = self._describe(head[8:])
+            _require(name not in self.variables)
+            if name:  # MATLAB keeps its objects' contents in a variable without one.
+                plain = shape if _is_plain(flags) else None
+                if flags & 0xFF == _CHAR:  # A line of text is one value, as scipy has it.
+                    plain = shape[:1] if prod(shape) else (0,)
+                self.variables[name] = Variable(
+                    plain, flags & 0xFF == _STRUCT, size, stored, packed
+                )
+        return rest
 
+    def only(self, names: Iterable[str]) -> bytes:
+        """A sound file of those among these variables that are plain, unpacked."""
+        chosen = {name: self.variables[name] for name in names}
+        size = sum(variable.size for variable in chosen.values())
+        require_memory(_COPIES * size / 8, "reading it", "Save only the model's variables.")
+        parts: list[bytes | memoryview] = [self._header]
+        for name, variable in chosen.items():
+            data, own = variable.stored, list[bytes | memoryview]()
+            if variable.packed:
+                unpacker = zlib.decompressobj()
+                data = memoryview(unpacker.decompress(data, variable.size + 16))
+                _require(unpacker.eof)
+            try:
+                self._walk(data, name, 0, own)
+            except _NotPlain:
+                continue
+            parts += own
+        return b"".join(parts)
 
-def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
-    position = 0
-    while position < len(data):
-        kind, size = struct.unpack_from(order + "II", data, position)
+    def _walk(
+        self, data: memoryview, name: str, depth: int, out: list[bytes | memoryview] | None
+    ) -> memoryview:
+        """Go through the array at the start of `data`, and return what follows it.
+
+        With `out`, the array is also checked, and a sound copy is added there.
+        """
+        kind, size = self._tag(data)
+        _require(kind == _MATRIX)
+        if not size:
+            if out is not None:
+                out.append(data[:8])
+            return data[8:]
+        flags, shape, _, rest = self._describe(data[8:])
+        if depth > _DEEPEST or not _is_plain(flags):
+            _require(8 + size <= len(data))
+            if out is not None:
+                raise _NotPlain
+            return data[8 + size :]
+        family, count = flags & 0xFF, prod(shape)
+        if flags & _LOGICAL and family != _SPARSE:
+            after = self._element(rest)[2]
+            if len(data) - len(after) < size:  # More follows than a full matrix has.
+                flags, family = flags & ~(0xFF | _LOGICAL) | _SPARSE, _SPARSE
+        if out is not None and max(shape) > MOST_ROWS:
+            raise InvalidProblem(
+                f"{name} has the shape {shape}, and the limit is {MOST_ROWS:,} rows or columns."
+            )
+        _require(family == _SPARSE or count <= size)
+        if family == _STRUCT:
+            _, width, rest = self._element(rest)
+            _, fields, rest = self._element(rest)
+            count *= len(fields) // struct.unpack(self._order + "i", width)[0]
+        elif family != _CELL:
+            imaginary = bool(flags & _COMPLEX and family != _CHAR)
+            for _ in range((3 if family == _SPARSE else 1) + imaginary):
+                kind, _, rest = self._element(rest)
+                _require(kind in _DATA_TYPES)
+        own = [data[20 : len(data) - len(rest)]]
+        for _ in range(count if family in (_CELL, _STRUCT) else 0):
+            rest = self._walk(rest, name, depth + 1, None if out is None else own)  # type: ignore[arg-type]
+        length = len(data) - len(rest) - 8
+        _require(length <= size)
+        if out is not None:
+            out += [struct.pack(self._order + "5I", _MATRIX, length, 6, 8, flags), *own]
+        return rest
+
+    def _describe(self, body: memoryview) -> tuple[int, tuple[int, ...], str, memoryview]:
+        """An array's flags, shape and name; and what follows those."""
+        _, flags, rest = self._element(body)
+        _require(len(flags) == 8)
+        word, shape = struct.unpack_from(self._order + "I", flags)[0], (1, 1)
+        if word & 0xFF != _OPAQUE:
+            _, sizes, rest = self._element(rest)
+            shape = struct.unpack(f"{self._order}{len(sizes) // 4}i", sizes)
+            _require(len(shape) >= 2 and min(shape) >= 0)
+        _, name, rest = self._element(rest)
+        return word, shape, bytes(name).decode("latin-1"), rest
+
+    def _tag(self, data: memoryview) -> tuple[int, int]:
+        _require(len(data) >= 8)
+        return struct.unpack_from(self._order + "II", data)
+
+    def _element(self, data: memoryview) -> tuple[int, memoryview, memoryview]:
+        """The first element's type and contents, and what follows it."""
+        kind, size = self._tag(data)
         if kind >> 16:  # A small element packs its size, type and data into eight bytes.
             _require(kind >> 16 <= 4)
-            yield kind & 0xFFFF, data[position + 4 : position + 4 + (kind >> 16)]
-            position += 8
-        else:
-            _require(position + 8 + size <= len(data))
-            yield kind, data[position + 8 : position + 8 + size]
-            position += 8 + size + (0 if kind == _COMPRESSED else -size % 8)
+            return kind & 0xFFFF, data[4 : 4 + (kind >> 16)], data[8:]
+        _require(8 + size + -size % 8 <= len(data))
+        return kind, data[8 : 8 + size], data[8 + size + -size % 8 :]
 
 
-def _is_plain(body: memoryview, order: str, depth: int) -> bool:
-    """Whether this holds only numbers, text, cells and structs. Raises if it is malformed."""
-    if not body:
-        return True
-    parts = list(_elements(body, order))
-    _require(len(parts[0][1]) == 8)
-    flags = struct.unpack_from(order + "I", parts[0][1])[0]
-    family = flags & 0xFF
-    if depth > _DEEPEST or not (family in (_CELL, _STRUCT) or _CHAR <= family <= _LAST_NUMERIC):
-        return False
-    shape = struct.unpack(f"{order}{len(parts[1][1]) // 4}i", parts[1][1])
-    _require(len(shape) >= 2 and all(0 <= size <= MOST_ROWS for size in shape))
-    contents = parts[3:]
-    if family in (_CELL, _STRUCT):
-        fields = 1
-        if family == _STRUCT:
-            fields = len(contents[1][1]) // struct.unpack(order + "i", contents[0][1])[0]
-            contents = contents[2:]
-        _require(len(contents) == fields * prod(shape) and prod(shape) <= len(body))
-        _require(all(kind == _MATRIX for kind, _ in contents))
-        return all(_is_plain(content, order, depth + 1) for _, content in contents)
-    expected = (3 if family == _SPARSE else 1) + bool(flags & _COMPLEX and family != _CHAR)
-    _require(len(contents) == expected and all(kind in _DATA_TYPES for kind, _ in contents))
-    _require(family == _SPARSE or prod(shape) <= len(body))
-    return True
+def _is_plain(flags: int) -> bool:
+    return flags & 0xFF in (_CELL, _STRUCT) or _CHAR <= flags & 0xFF <= _LAST_NUMERIC
 
 
 def _require(condition: bool) -> None:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from equilib._support.arrays import Mask, Matrix, Vector
 from equilib._support.errands import interruptibly
-from equilib._support.jit import clock
+from equilib._support.jit import clock, library
 from equilib.kkt.box_vi import BoxVI
 from equilib.kkt.refit import recentred
 from equilib.verdict.certificates import Certificate, certify
@@ -155,8 +155,7 @@ class _Search:
         return certify(vi.judge, y * vi.unit[n:], extent, d * unit, x)
 
     def _linprog(self, cost: Vector, **program: Any) -> Vector | None:
-        from scipy.optimize import linprog
-
+        linprog = library("scipy.optimize").linprog
         options = {
             "time_limit": min(max(self.deadline - clock(), 0.01), _MOST_SECONDS),
             "primal_feasibility_tolerance": 1e-10,

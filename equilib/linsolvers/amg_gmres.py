@@ -10,14 +10,18 @@ import numpy as np
 import scipy.sparse as sp
 from pydantic import Field
 
-from equilib._support.arrays import Matrix, Vector, require_memory
+from equilib._support.arrays import Matrix, Vector
 from equilib._support.errands import Tied
+from equilib._support.jit import library
+from equilib._support.memory import require_indices, require_memory
 from equilib.linsolvers.base import Factorization, LinearSolver
 from equilib.linsolvers.dense_lu import PivotedLU
 from equilib.linsolvers.krylov import fgmres
 from equilib.linsolvers.matrix import KKTMatrix
 
 _COARSEST = 300
+_MOST_FACTORED = 3000  # Even a dense level of this size is factored within a second or two.
+_LEAST_GAIN = 0.95
 
 
 class AmgGmres(LinearSolver):
@@ -36,46 +40,67 @@ class AmgGmres(LinearSolver):
         return _AmgGmres(self)
 
 
+def _transfers(H: Matrix) -> tuple[Matrix, Matrix] | None:
+    """Restriction and prolongation, or None if H cannot be coarsened. Nothing is random."""
+    classical = library("pyamg.classical")
+    H = sp.csr_array(H, copy=True)  # pyamg writes to its matrix.
+    strong = library("pyamg.strength").classical_strength_of_connection(H, theta=0.25, norm="min")
+    coarse = classical.split.RS(strong, second_pass=False)
+    if not 0 < coarse.sum() < _LEAST_GAIN * len(coarse):
+        return None
+    prolong = sp.csr_array(classical.interpolate.direct_interpolation(H, strong, coarse))
+    return prolong.T.tocsr(), prolong
+
+
+def _coarser(H: Matrix, restrict: Matrix, prolong: Matrix) -> Matrix:
+    """On a graph unlike a mesh this product fills in, so its size is bounded first."""
+    terms = np.diff(prolong.indptr).astype(float)
+    if terms.max() ** 2 * H.nnz > 1e7:
+        reach = sp.csr_array((terms[H.indices], H.indices, H.indptr), H.shape).sum(axis=1)
+        entries = min(float(terms @ reach), float(prolong.shape[1]) ** 2)
+        require_memory(3 * entries, "amg-gmres", "It suits meshes; try algorithm='fbf'.")
+        require_indices(entries, "amg-gmres", "It suits meshes; try algorithm='fbf'.")
+    return sp.csr_array(restrict @ (H @ prolong))
+
+
 class _Multigrid:
     """A Ruge-Stuben hierarchy whose coarsening can outlive the matrix that it was made for."""
 
     def __init__(self, H: Matrix) -> None:
-        import pyamg
-
-        # A copy, since pyamg writes to its matrix. This splitting draws no random numbers.
-        hierarchy = pyamg.ruge_stuben_solver(
-            sp.csr_array(H, copy=True),
-            strength=("classical", {"theta": 0.25, "norm": "min"}),
-            interpolation="direct",
-            max_coarse=_COARSEST,
-        )
-        self._transfers = [(level.R, level.P) for level in hierarchy.levels[:-1]]
-        self._prepare([level.A for level in hierarchy.levels])
+        self._transfers: list[tuple[Matrix, Matrix]] = []
+        levels = [H]
+        while levels[-1].shape[0] > _COARSEST and (pair := _transfers(levels[-1])):
+            self._transfers.append(pair)
+            levels.append(_coarser(levels[-1], *pair))
+        self._prepare(levels)
 
     def refresh(self, H: Matrix) -> None:
         levels = [H]
         for restrict, prolong in self._transfers:
-            levels.append(sp.csr_array(restrict @ (levels[-1] @ prolong)))
+            levels.append(_coarser(levels[-1], restrict, prolong))
         self._prepare(levels)
 
     def _prepare(self, levels: list[Matrix]) -> None:
-        from scipy.sparse.linalg import splu
+        splu = library("scipy.sparse.linalg").splu
 
-        self._levels = levels
+        self._levels, self._coarsest = levels, None
+        if levels[-1].shape[0] > _MOST_FACTORED:  # Coarsening has stalled: smoothing must do.
+            return
         try:
             self._coarsest = Tied(lambda: splu(levels[-1].tocsc()))
         except RuntimeError as error:
             raise np.linalg.LinAlgError(str(error)) from None
 
     def cycle(self, rhs: Vector, depth: int = 0) -> Vector:
-        from pyamg.relaxation.relaxation import gauss_seidel
+        gauss_seidel = library("pyamg.relaxation.relaxation").gauss_seidel
 
-        if depth == len(self._transfers):
+        if depth == len(self._transfers) and self._coarsest is not None:
             return self._coarsest.value.solve(rhs)
-        H, (restrict, prolong) = self._levels[depth], self._transfers[depth]
-        x = np.zeros(len(rhs))
+        H, x = self._levels[depth], np.zeros(len(rhs))
         gauss_seidel(H, x, rhs, sweep="forward")
-        x += prolong @ self.cycle(restrict @ (rhs - H @ x), depth + 1)
+        if depth < len(self._transfers):
+            restrict, prolong = self._transfers[depth]
+            x += prolong @ self.cycle(restrict @ (rhs - H @ x), depth + 1)
         gauss_seidel(H, x, rhs, sweep="backward")
         return x
 

@@ -62,8 +62,6 @@ def _multigrid_converges(matrix: KKTMatrix) -> bool:
     own = D.diagonal()
     others = abs(D).sum(axis=1) - own
     positive = (D.sum(axis=1) - own + others) / 2
-    # Equilibration disturbs the balance of a row a little.
-    return bool(
-        (own > 0).all()
-        and np.mean(others + positive / 4 <= (1.2 - 0.3 * (positive > 0.1 * others)) * own) > 0.95
-    )
+    # Equilibration disturbs the balance of a row a little, and that of a few rows more.
+    allowed = np.where(positive > 0.1 * others, 0.9, 1.2) * own
+    return bool((own > 0).all() and np.mean(others + positive / 4 <= allowed) > 0.95)

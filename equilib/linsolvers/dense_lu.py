@@ -6,8 +6,9 @@ import numpy as np
 from scipy.linalg.blas import dsyrk
 from scipy.linalg.lapack import dgetrf, dgetrs
 
-from equilib._support.arrays import Vector, require_memory
+from equilib._support.arrays import Vector
 from equilib._support.jit import kernel
+from equilib._support.memory import require_memory
 from equilib.linsolvers.base import Factorization, LinearSolver
 from equilib.linsolvers.matrix import KKTMatrix
 

@@ -6,7 +6,10 @@ import numpy as np
 from pydantic import Field
 
 from equilib._support.arrays import Vector
+from equilib._support.jit import library
+from equilib._support.memory import require_memory
 from equilib.linsolvers.base import Factorization, LinearSolver
+from equilib.linsolvers.elimination.ordering import plan_for
 from equilib.linsolvers.krylov import fgmres
 from equilib.linsolvers.matrix import KKTMatrix
 from equilib.problems.operators import symmetric_triangle
@@ -19,6 +22,10 @@ class LDL(LinearSolver):
     max_steps: int = Field(300, ge=1, description="GMRES steps for one solve")
 
     def analyse(self, matrix: KKTMatrix) -> Factorization:
+        # qdldl orders by minimum degree, whatever else might be better. Each aggregate comes twice.
+        entries = plan_for(matrix, dissect=False).entries * (2 if matrix.r else 1)
+        entries = 2.5 * entries + 40.0 * matrix.size
+        require_memory(entries, "ldl", "Try linsolver='amg-gmres', or algorithm='fbf'.")
         return _LDL(self.max_steps)
 
 
@@ -44,8 +51,7 @@ class _LDL(Factorization):
         self._exact = not matrix.r and self._floor.max() <= 1e-18  # Symmetric, up to rounding.
 
     def factor(self, matrix: KKTMatrix, diagonal: Vector) -> None:
-        import qdldl
-
+        qdldl = library("qdldl")
         if matrix is not self._matrix:
             self._load(matrix)
         n, triangle = matrix.n, self._triangle

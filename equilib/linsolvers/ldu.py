@@ -88,9 +88,9 @@ class _LDU(Factorization):
 
     def solve(self, rhs: Vector, tolerance: float) -> Vector:
         data = self._analysis.fronts, self._analysis.layout, self._factors, self._x
-        solution = np.empty(len(rhs))
+        solution, (first, last) = np.empty(len(rhs)), self._top
         share_out(solves.forward, self._jobs, *data, rhs)
-        solves.forward(*self._top, *data, rhs)
-        solves.backward(*self._top, *data, solution)
+        solves.forward(first, last, *data, rhs)
+        solves.backward(first, last, *data, solution)
         share_out(solves.backward, self._jobs, *data, solution)
         return solution

@@ -7,6 +7,8 @@ from pydantic import Field
 
 from equilib._support.arrays import Vector
 from equilib._support.errands import Tied
+from equilib._support.jit import library
+from equilib._support.memory import require_indices, require_memory
 from equilib.linsolvers.base import Factorization, LinearSolver
 from equilib.linsolvers.elimination.ordering import plan_for
 from equilib.linsolvers.matrix import KKTMatrix
@@ -27,11 +29,14 @@ class SparseLU(LinearSolver):
 class _SuperLU(Factorization):
     def __init__(self, matrix: KKTMatrix, threshold: float) -> None:
         # SuperLU's own orderings are slow on shared rows, and would be redone at every step.
-        self._order, self._threshold = plan_for(matrix).tree.order, threshold
+        plan, remedy = plan_for(matrix), "Try linsolver='amg-gmres', or algorithm='fbf'."
+        # L and U with their indices, in arrays that grow by half at a time. Pivoting can add more.
+        require_memory(6 * plan.entries + 40.0 * matrix.size, "sparse-lu", remedy)
+        require_indices(2 * plan.entries, "sparse-lu", remedy)
+        self._order, self._threshold = plan.tree.order, threshold
 
     def factor(self, matrix: KKTMatrix, diagonal: Vector) -> None:
-        from scipy.sparse.linalg import splu
-
+        splu = library("scipy.sparse.linalg").splu
         ordered = matrix.tocsr(diagonal)[self._order].tocsc()[:, self._order]
         try:
             vars(self).pop("_lu", None)  # Or two sets of factors would be held at once.

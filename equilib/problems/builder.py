@@ -1,5 +1,6 @@
 """Building a quadratic game player by player."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
@@ -198,6 +199,11 @@ class GameBuilder:
         except InvalidProblem:
             self._blame_a_player()
             raise
+        reacting = [name for name, player in self._players.items() if "C" in player.blocks]
+        if reacting and not any("B" in player.blocks for player in players):
+            message = f"Player {reacting[0]!r} has a C, but no player has a B, so the aggregate "
+            message += "is 0 and C has no effect."
+            warnings.warn(message, stacklevel=2)
         game.players = replace(game.players, shared=(*named_inequalities, *named_equalities))
         return game
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from equilib._support.arrays import Vector, dense, require_memory
+from equilib._support.arrays import Vector, dense
+from equilib._support.memory import require_memory
 from equilib._support.pivoting import solve_box_lcp
 from equilib.problems.operators import diagonal_block, own_blocks, split_by_owner
 from equilib.problems.players import Players

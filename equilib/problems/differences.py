@@ -5,9 +5,10 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from equilib._support.arrays import Indices, Mask, Matrix, Vector, require_memory
+from equilib._support.arrays import Indices, Mask, Matrix, Vector
 from equilib._support.csr import Csr
 from equilib._support.jit import allocating_kernel
+from equilib._support.memory import require_memory
 
 _RELATIVE_STEP = float(np.sqrt(np.finfo(float).eps))
 _ROUNDING = 1e-15  # Of F, relative to its terms.

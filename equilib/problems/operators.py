@@ -12,8 +12,8 @@ from equilib._support.arrays import (
     as_matrix,
     dense,
     require_finite,
-    require_memory,
 )
+from equilib._support.memory import require_memory
 from equilib.errors import InvalidProblem
 
 __all__ = ["LowRankUpdate"]

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from equilib._support.arrays import Indices, Mask, Vector
+from equilib._support.jit import library
 from equilib.linsolvers.matrix import KKTMatrix
 from equilib.verdict.equations import Terms
 
@@ -51,8 +52,7 @@ def find_groups(
 
 
 def _label(matrix: KKTMatrix, terms: Terms, tying: Mask) -> Indices:
-    from scipy.sparse.csgraph import connected_components
-
+    connected_components = library("scipy.sparse.csgraph").connected_components
     (starts, columns, values, size), kept = matrix.entries, len(tying)
     rows = np.repeat(np.arange(size), np.diff(starts))
     sizes, largest = abs(values) * terms.magnitude[columns], np.zeros(size)

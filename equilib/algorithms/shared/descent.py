@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from equilib._support.arrays import Mask, Vector
+from equilib._support.jit import library
 from equilib.algorithms.base import Task
 from equilib.algorithms.shared.fischer_burmeister import Equations, Reformulation
 from equilib.kkt.local_units import LocalUnits, local_units
@@ -187,7 +188,7 @@ class Descent:
 
     def _damped_search(self, here: Equations) -> _Trial | None:
         """Levenberg and Marquardt's steps, which turn towards the gradient as the damping grows."""
-        from scipy.sparse.linalg import LinearOperator, lsmr
+        linalg = library("scipy.sparse.linalg")
 
         vi, matrix = self._vi, self._matrix
         transposed = KKTMatrix(matrix.entries.transposed(), matrix.n, matrix.m)
@@ -198,14 +199,14 @@ class Descent:
         gradient = backward(here.phi)
         blocked = np.where(gradient > 0, self.z <= vi.lower, self.z >= vi.upper)
         scale = np.where(blocked, 0.0, self.lengths)
-        jacobian = LinearOperator(
+        jacobian = linalg.LinearOperator(
             (vi.size, vi.size),
             lambda v: here.by_z * scale * v + here.by_value * matrix.times(scale * v),
             lambda w: scale * backward(w),
             dtype=float,
         )
         for damping in 0.1 * here.merit * 5.0 ** np.arange(_HALVINGS):
-            dz = scale * lsmr(jacobian, -here.phi, damping, 1e-10, 1e-10, maxiter=300)[0]
+            dz = scale * linalg.lsmr(jacobian, -here.phi, damping, 1e-10, 1e-10, maxiter=300)[0]
             for step in (dz, dz / 2):
                 trial = self._after(step)
                 if self._merit(trial) < here.merit + 1e-4 * (gradient @ step) / here.merit:

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from equilib._support.arrays import Indices, Mask, Vector, require_memory
+from equilib._support.arrays import Indices, Mask, Vector
 from equilib._support.csr import multiply_rows
+from equilib._support.memory import require_memory
 from equilib._support.pivoting import solve_box_lcp
 from equilib.kkt.box_vi import BoxVI
 

@@ -13,7 +13,8 @@ import scipy.sparse as sp
 
 from equilib._support.arrays import Indices, Mask
 from equilib._support.csr import INDEX
-from equilib._support.jit import kernel
+from equilib._support.jit import kernel, library
+from equilib._support.memory import fits
 from equilib.linsolvers.elimination.costs import COLUMN, DENSE_PRODUCT, Split
 from equilib.linsolvers.elimination.graph import Graph, Tree
 from equilib.linsolvers.matrix import KKTMatrix
@@ -37,9 +38,11 @@ class Plan(NamedTuple):
         return float(self.tree.counts.sum(dtype=np.int64))
 
 
-def plan_for(matrix: KKTMatrix, good_enough: Callable[[float], bool] | None = None) -> Plan:
+def plan_for(
+    matrix: KKTMatrix, good_enough: Callable[[float], bool] | None = None, dissect: bool = True
+) -> Plan:
     """The best plan that is worth finding. `good_enough`, given a cost, ends the search early."""
-    if (known := vars(matrix).get("_plan")) is not None:
+    if dissect and (known := vars(matrix).get("_plan")) is not None:
         return known
     graph, best = Graph.of(matrix.entries), None
     extent = matrix.size + len(graph.neighbours) / 2
@@ -48,7 +51,9 @@ def plan_for(matrix: KKTMatrix, good_enough: Callable[[float], bool] | None = No
             excess = best.split.cost - COLUMN * extent
             if _HOPE * FACTORIZATIONS * excess < price * extent:
                 break
-            if good_enough and good_enough(best.split.cost):
+            if (order_rest is _nested_dissection and not dissect) or (
+                good_enough and good_enough(best.split.cost)
+            ):
                 return best
         tree = Tree.of(graph, _ordered(graph, border, order_rest))
         split = Split.of(tree)
@@ -107,8 +112,9 @@ def _ordered(graph: Graph, border: Mask, order_rest: _Orderer) -> Indices:
 
 def _minimum_degree(starts: Indices, neighbours: Indices) -> Indices:
     """Liu's multiple minimum degree, which SuperLU shows after a factorisation that drops all."""
-    from scipy.sparse.linalg import spilu
-
+    if _may_not_fit(starts, neighbours) and find_spec("pymetis"):
+        return _nested_dissection(starts, neighbours)
+    spilu = library("scipy.sparse.linalg").spilu
     size, values = len(starts) - 1, np.zeros(len(neighbours))
     values[starts[1:] - 1] = 1.0
     pattern = sp.csc_array((values, neighbours, starts), shape=(size, size))
@@ -120,12 +126,41 @@ def _minimum_degree(starts: Indices, neighbours: Indices) -> Indices:
     return order
 
 
-def _nested_dissection(starts: Indices, neighbours: Indices) -> Indices:
-    import pymetis
+def _may_not_fit(starts: Indices, neighbours: Indices) -> bool:
+    """Minimum degree takes minutes on a large tangle, whose factors are then refused.
 
+    A tangle shows in a level of a breadth-first search so wide that it would not fit as a dense
+    block. Nodes of high degree are left out, since they make wide levels that cause no fill.
+    """
+    size = len(starts) - 1
+    if fits(float(size) ** 2):
+        return False
+    seen = np.diff(starts) > 2 * len(neighbours) / size
+    return not fits(float(_widest_level(starts, neighbours, seen, np.empty(size, INDEX))) ** 2)
+
+
+def _nested_dissection(starts: Indices, neighbours: Indices) -> Indices:
+    pymetis = library("pymetis")
     others = np.delete(neighbours, starts[1:] - 1).astype(pymetis.zero_copy_dtype())
     graph = pymetis.CSRAdjacency((starts - np.arange(len(starts))).astype(others.dtype), others)
     return np.asarray(pymetis.nested_dissection(graph)[0])
+
+
+@kernel
+def _widest_level(starts: Indices, neighbours: Indices, seen: Mask, queue: Indices) -> int:
+    widest = head = tail = 0
+    for root in range(len(seen)):
+        if not seen[root]:
+            seen[root], queue[tail] = True, root
+            tail += 1
+        while head < tail:
+            widest, level, head = max(widest, tail - head), queue[head:tail], tail
+            for node in level:
+                for other in neighbours[starts[node] : starts[node + 1]]:
+                    if not seen[other]:
+                        seen[other], queue[tail] = True, other
+                        tail += 1
+    return widest
 
 
 @kernel

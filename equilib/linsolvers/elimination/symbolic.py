@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from equilib._support.arrays import Indices, Mask, require_memory
+from equilib._support.arrays import Indices, Mask
 from equilib._support.csr import INDEX
 from equilib._support.jit import kernel
+from equilib._support.memory import require_indices, require_memory
 from equilib.linsolvers.elimination.fronts import Fronts, find_fronts
 from equilib.linsolvers.elimination.graph import Graph, Tree
 from equilib.linsolvers.elimination.ordering import Plan
@@ -48,18 +49,16 @@ def analyse(plan: Plan, absent: int) -> Analysis:
     size, slots = len(tree.order), int(fronts.base[-1])
     dense = float(fronts.width @ fronts.size)
     sparse = float(tree.counts.sum(where=~split.heavy[:-1], dtype=np.int64))
-    require_memory(
-        6 * sparse + 2 * dense + stack + 6 * slots,
-        "ldu",
-        "Try linsolver='amg-gmres', or algorithm='fbf'.",
-        indexed=max(sparse + absent, slots),
-    )
+    remedy = "Try linsolver='amg-gmres', or algorithm='fbf'."
+    require_memory(6 * sparse + 2 * dense + stack + 6 * slots, "ldu", remedy)
+    require_indices(max(sparse + absent, slots), "ldu", remedy)
     unknown, starts, ends, update_starts, panel_row = np.zeros((5, slots + 1), INDEX)
     layout = Layout(unknown, starts, ends, starts, update_starts, starts, panel_row)
     scratch, cursors = np.zeros((3, size), np.int32), np.zeros((3, len(fronts.base)), np.int64)
     diagonal = np.full(slots, absent, INDEX)
     columns = graph, tree, split.heavy, fronts, front_of
     panels = _measure(*columns, layout, diagonal, scratch, cursors)
+    require_memory(5.0 * starts[-1] + 2.0 * panels + stack, "ldu", remedy)
     layout = layout._replace(
         rows=np.empty(starts[-1], INDEX), updates=np.empty(update_starts[-1], INDEX)
     )

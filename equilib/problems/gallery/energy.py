@@ -6,7 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 from pydantic import Field
 
-from equilib._support.arrays import Matrix, require_memory
+from equilib._support.arrays import Matrix
+from equilib._support.memory import require_memory
 from equilib.problems.builder import GameBuilder
 from equilib.problems.gallery.parameters import Count, Seed, gallery_problem
 from equilib.problems.game import QuadraticGame

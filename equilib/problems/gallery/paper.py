@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from equilib._support.arrays import Vector, as_vector, require_memory
+from equilib._support.arrays import Vector, as_vector
+from equilib._support.memory import require_memory
 from equilib.errors import InvalidProblem
 from equilib.problems.builder import GameBuilder
 from equilib.problems.gallery.parameters import Count, Range, Real, Seed, Share, gallery_problem
@@ -159,9 +160,10 @@ def traffic(
     volumes = as_vector("demand", demand, len(trips))
     values = _price_factors(len(trips), k) if values_of_time is None else values_of_time
     values = as_vector("values_of_time", values, len(trips))
-    if (volumes < 0).any() or (values <= 0).any() or (roads.capacity <= 0).any():
+    if (volumes < 0).any() or (values <= 0).any() or (roads.capacity[roads.is_open] <= 0).any():
         raise InvalidProblem("demand must be >= 0, and values of time and capacities > 0.")
-    slopes = congestion * roads.free_flow_time / roads.capacity
+    times = np.where(roads.is_open, roads.free_flow_time, 0)
+    slopes = congestion * times / np.where(roads.is_open, roads.capacity, 1)
     builder, incidence = GameBuilder(), sp.csr_array(roads.incidence())
     for i, (origin, destination) in enumerate(trips):
         roads.usable_links(origin, [destination])  # Refuses a trip that cannot be made.
@@ -169,7 +171,7 @@ def traffic(
         again = trips[:i].count((origin, destination))
         builder.add_player(
             f"{origin} to {destination}" + (f" ({again + 1})" if again else ""),
-            p=values[i] * roads.free_flow_time,
+            p=values[i] * times,
             B=1.0,
             C=values[i] * slopes,
             G=incidence,

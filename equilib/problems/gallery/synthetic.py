@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from pydantic import Field
 
-from equilib._support.arrays import require_memory
+from equilib._support.memory import require_memory
 from equilib.problems.gallery.parameters import Count, Real, Seed, gallery_problem
 from equilib.problems.game import QuadraticGame
 from equilib.problems.vi import AffineVI

@@ -16,7 +16,8 @@ class Network:
     Parameters
     ----------
     tail, head : the numbers of the nodes that each link leaves and enters
-    capacity, free_flow_time, b, power, length, toll : a scalar, or one value for each link
+    capacity, free_flow_time, b, power, length, toll : a scalar, or one value for each link.
+        An infinite free-flow time closes a link.
     first_thru_node : nodes with lower numbers are zones, which cannot be driven through
     """
 
@@ -36,11 +37,15 @@ class Network:
         self.tail = _node_numbers("tail", tail, None)
         self.head = _node_numbers("head", head, len(self.tail))
         self.capacity = self.per_link("capacity", capacity)
-        self.free_flow_time = self.per_link("free_flow_time", free_flow_time)
+        times = as_numbers("free_flow_time", free_flow_time)
+        self.free_flow_time = self.per_link("free_flow_time", np.where(times == np.inf, 0, times))
+        self.is_open = np.broadcast_to(np.ravel(times) != np.inf, len(self))
+        self.free_flow_time[~self.is_open] = np.inf
         self.b, self.power = self.per_link("b", b), self.per_link("power", power)
         self.length, self.toll = self.per_link("length", length), self.per_link("toll", toll)
         self.first_thru_node = first_thru_node
         self._congestible = (self.b > 0) & (self.power > 0) & (self.free_flow_time > 0)
+        self._congestible &= self.is_open
         if (blocked := self._congestible & (self.capacity == 0)).any():
             raise InvalidProblem(f"capacity[{blocked.argmax()}] is 0, so its time is undefined.")
         self.nodes, ends = np.unique(np.r_[self.tail, self.head], return_inverse=True)
@@ -67,7 +72,8 @@ class Network:
     def slopes(self, flows: Vector) -> Vector:
         """The derivative of `times`; kept finite at zero flow, where a power below 1 has none."""
         load = np.maximum(self._load(flows), 1e-12)
-        rise = self.free_flow_time * self.b * self.power * load ** (self.power - 1)
+        times = np.where(self.is_open, self.free_flow_time, 0)
+        rise = times * self.b * self.power * load ** (self.power - 1)
         return np.divide(rise, self.capacity, out=np.zeros(len(self)), where=self._congestible)
 
     def _load(self, flows: Vector) -> Vector:
@@ -87,9 +93,9 @@ class Network:
         return np.searchsorted(self.nodes, nodes)
 
     def open_to(self, origin: int) -> Mask:
-        """The links that do not leave some other zone, return to the origin, or loop."""
+        """The open links that do not leave some other zone, return to the origin, or loop."""
         may_leave = (self.tail >= self.first_thru_node) | (self.tail == origin)
-        return may_leave & (self.head != origin) & (self.tail != self.head)
+        return self.is_open & may_leave & (self.head != origin) & (self.tail != self.head)
 
     def distances(self, origin: int, costs: Vector) -> Vector:
         """The least cost from `origin` to each of `self.nodes`."""

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections import Counter
 from math import isfinite
 from pathlib import Path
 from typing import Any
@@ -10,11 +11,13 @@ import numpy as np
 
 from equilib._support.disk import PathLike, read_text
 from equilib.errors import InvalidFile, InvalidProblem
+from equilib.problems.roads.columns import REQUIRED, STANDARD, named_columns
 from equilib.problems.roads.network import Network
 from equilib.problems.roads.wardrop import Wardrop
 
-_COLUMNS = ("init node", "term node", "capacity", "length", "free flow time", "b", "power")
 _TRIP = re.compile(r"\s*(?:origin\s*([^\s:;]+)\s*[:;]?|([^\s:;]+)\s*:\s*([^\s:;]+)\s*;?|;)", re.I)
+_HEADER = re.compile("init|tail|from", re.I)
+_EMPTY_CELL = re.compile(r"\t *\t")
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 
 
@@ -49,15 +52,19 @@ def _blame_a_line(
 
 
 class _File:
-    """A file's metadata, and its other lines without comments."""
+    """A file's metadata, its other lines without comments, and the comments above those."""
 
     def __init__(self, path: PathLike) -> None:
         self.path = path
         self._metadata: dict[str, tuple[int, str]] = {}
         self.lines: list[tuple[int, str]] = []
+        self.remarks: list[tuple[int, str]] = []
         # Only comments can hold more than ASCII, so a legacy code page does no harm.
         for number, raw in enumerate(re.split(r"\r\n?|\n", read_text(path, "replace")), start=1):
-            line = raw.partition("~")[0].strip().strip("\x1a")
+            line, _, remark = raw.partition("~")
+            line = line.strip().strip("\x1a")
+            if not (line or self.lines):
+                self.remarks.append((number, remark))
             if tag := re.match(r"<([^>]*)>(.*)", line):
                 self._metadata[" ".join(tag[1].upper().split())] = number, tag[2].strip(" \t;")
             elif line.strip(" \t;"):
@@ -82,22 +89,66 @@ class _File:
         return self.number(line, f"<{key}>", text) if text else None
 
 
+def _columns(file: _File) -> list[str]:
+    """What the header says, or the standard order. A header that lacks its "~" is taken off."""
+    candidates = list(file.remarks)
+    if file.lines and (named_columns(file.lines[0][1]) or _HEADER.match(file.lines[0][1])):
+        candidates.append(file.lines.pop(0))
+    for line, text in reversed(candidates):
+        if names := named_columns(text):
+            if len(names) >= len(REQUIRED) and not {*names} >= {*REQUIRED}:
+                # A name that we do not know means what the format has in its place.
+                for k, name in enumerate(REQUIRED):
+                    if name not in names and names[k] not in STANDARD:
+                        names[k] = name
+            if missing := [name for name in REQUIRED if name not in names]:
+                if names == list(STANDARD[: len(names)]):
+                    break  # It names only the first few.
+                raise file.fault(line, f"the header names no column for {missing[0]}")
+            return names
+    return list(STANDARD)
+
+
+def _fields(file: _File, least: int) -> list[list[str]]:
+    """Each link's fields. One that is missing would shift the rest, so it is an error."""
+    records = [text.partition(";") for _, text in file.lines]
+    rows = [record.split() for record, _, _ in records]
+    counts = Counter(map(len, rows))
+    usual = max(counts, key=lambda count: (counts[count], count), default=0)
+    gaps = [_EMPTY_CELL.search(record.strip()) is not None for record, _, _ in records]
+    for (line, _), (_, _, rest), fields, gap in zip(file.lines, records, rows, gaps, strict=True):
+        # Tabs may also line columns up, but then a row has all of its fields.
+        if gap and len(fields) < max(*counts, least):
+            raise file.fault(line, "a cell is empty")
+        if len(fields) < len(REQUIRED) or rest.strip(" \t;"):
+            raise file.fault(line, f"expected one link: {', '.join(REQUIRED)}, and then any more")
+        if len(fields) != usual:
+            raise file.fault(line, f"it has {len(fields)} fields, and other links have {usual}")
+    return rows
+
+
+def _link(file: _File, line: int, cells: dict[str, str]) -> list[float]:
+    for name in REQUIRED:
+        if name not in cells:
+            raise file.fault(line, f"it has no {name}")
+    closed = cells["free flow time"].lower().lstrip("+") in ("inf", "infinity")
+    row: list[float] = [file.node(line, name, cells[name]) for name in REQUIRED[:2]]
+    for name in (*REQUIRED[2:], "toll"):
+        is_infinite = closed and name == "free flow time"
+        row.append(np.inf if is_infinite else file.number(line, name, cells.get(name, "0")))
+    if row[2] == 0 and min(row[4:7]) > 0 and not closed:
+        raise file.fault(line, "capacity is 0, so the travel time is undefined")
+    return row
+
+
 def read_network(path: PathLike) -> Network:
     """The links of a TNTP network file, in the file's order."""
-    file, rows = _File(path), []
-    for index, (line, text) in enumerate(file.lines):
-        if index == 0 and re.match(r"init|tail|from", text, re.I):
-            continue  # A header that lacks its "~".
-        record, _, rest = text.partition(";")
-        fields = record.split()
-        if len(fields) < 7 or rest.strip(" \t;"):
-            raise file.fault(line, f"expected one link: {', '.join(_COLUMNS)}, and then any more")
-        row: list[float] = [file.node(line, _COLUMNS[k], fields[k]) for k in range(2)]
-        row += [file.number(line, _COLUMNS[k], fields[k]) for k in range(2, 7)]
-        row.append(file.number(line, "toll", fields[8]) if len(fields) > 8 else 0.0)
-        if row[2] == 0 and min(row[4:7]) > 0:
-            raise file.fault(line, "capacity is 0, so the travel time is undefined")
-        rows.append(row)
+    file = _File(path)
+    names = _columns(file)
+    rows = [
+        _link(file, line, dict(zip(names, fields, strict=False)))
+        for (line, _), fields in zip(file.lines, _fields(file, len(names)), strict=True)
+    ]
     stated = file.stated("NUMBER OF LINKS")
     if not rows:
         raise InvalidFile(f"{path} holds no links. Is it a TNTP network file?")

@@ -108,6 +108,11 @@ class Wardrop(VI):
         tolls[self._limited] = as_vector("nu", nu, len(self._limited))
         return tolls
 
+    def describe_limit(self, row: int) -> str:
+        """The limit behind a row of A, and so behind an entry of `nu`, in words."""
+        link, network = self._limited[row], self.network
+        return f"the limit on link {link} (node {network.tail[link]} to {network.head[link]})"
+
     def relative_gap(self, x: Any, nu: Any = None) -> float:
         """The share of the total cost that shortest paths would save. With limits, give `nu`."""
         flows, network = self._totals(as_vector("x", x, self.n)), self.network
@@ -117,7 +122,7 @@ class Wardrop(VI):
             @ np.array(list(demands.values()))
             for origin, demands in self._demands.items()
         )
-        total = float(costs @ flows)
+        total = float(costs[network.is_open] @ flows[network.is_open])
         return float(total - least) / total if total else 0.0
 
 

@@ -1,0 +1,14 @@
+"""Remarks on the standard error stream, which a windowed program or a service may not have."""
+
+import sys
+from contextlib import suppress
+
+
+def has_error_stream() -> bool:
+    return sys.stderr is not None and not getattr(sys.stderr, "closed", False)
+
+
+def say(message: str) -> None:
+    if has_error_stream():
+        with suppress(OSError):
+            print("equilib:", " ".join(message.splitlines()), file=sys.stderr, flush=True)
