@@ -83,7 +83,7 @@ def daqp(arrays):
 
 
 def piqp(arrays):
-    """A call that returns x, or None. W must be symmetric: U is a multiple of V.
+    """A call that returns x, or None. W must be symmetric: each column of U is a multiple of V's.
 
     The aggregates become extra variables, so that PIQP gets the same sparsity as equilib.
     """
@@ -91,10 +91,10 @@ def piqp(arrays):
 
     A, b, G, h, lb, ub = arrays.rows()
     (n, r), matrix = arrays.U.shape, sp.csc_matrix
-    curvature = arrays.U.sum() / arrays.V.sum() if r else 0.0
+    curvatures = (arrays.U * arrays.V).sum(axis=0) / (arrays.V * arrays.V).sum(axis=0)
     equalities = sp.block_array([[G, sp.csr_array((len(h), r))], [arrays.V.T, -sp.eye_array(r)]])
     data = {
-        "P": matrix(sp.block_diag([arrays.D, curvature * sp.eye_array(r)])),
+        "P": matrix(sp.block_diag([arrays.D, sp.diags_array(curvatures, shape=(r, r))])),
         "c": np.pad(arrays.f, (0, r)),
         "A": matrix(equalities),
         "b": np.pad(-h, (0, r)),

@@ -9,16 +9,30 @@ import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
 import equilib
-from benchmarks import maros_meszaros, peers
+from benchmarks import maros_meszaros, peers, shapes
 from benchmarks.timing import duration, peak_megabytes, race, table_header, table_row, timed
 from equilib import problems
+from equilib._support.crew import available_cores
 
 FAMILIES = {"ev": problems.ev_charging, "market": problems.market, "dense": problems.dense}
+# Each family with the sizes at which it meets PIQP.
+SHAPES = [
+    (problems.scenarios, 400, 4000, 40_000),
+    (problems.power, 24, 168, 876, 8760),
+    (shapes.network, 10_000),
+    (shapes.homes, 100),
+    (shapes.radios, 20_000),
+    (shapes.reservoirs, 10_000),
+    (shapes.shipping, 500),
+    (shapes.funds, 100),
+    (shapes.control, 2000),
+]
 
 
 def checked(arrays, *methods):
@@ -56,6 +70,46 @@ def against_piqp(family, size):
     peer = peers.piqp(twin)
     require_close(checked(twin)[1], peer(), 1e-3)
     return *race(ours, peer, least=5), memory
+
+
+def same_problem(make, *arguments, **options):
+    arrays = peers.Arrays.of(make(*arguments, **options))
+    (first, (ours, x)), memory = timed(lambda: checked(arrays)), peak_megabytes()
+    peer = peers.piqp(arrays)
+    theirs, answer = timed(peer)
+    # x need not be unique, but W x is.
+    W = arrays.problem().W
+    require_close(W @ x, W @ answer, 1e-3)
+    if first + theirs > 15:
+        return first, theirs, first / theirs, memory
+    return *race(ours, peer), memory
+
+
+def steepest_step(make, smallest, largest):
+    """The two neighbouring sizes, 1.5 times apart, whose times differ most."""
+    sizes = np.geomspace(smallest, largest, 1 + round(np.log(largest / smallest) / np.log(1.5)))
+    calls = (checked(peers.Arrays.of(make(round(size))))[0] for size in sizes)
+    races = (race(large, small, seconds=0.2, least=2) for small, large in pairwise(calls))
+    return *max(races, key=lambda measured: measured[2]), peak_megabytes()
+
+
+def log_domain(family):
+    arrays = peers.Arrays.of(FAMILIES[family](1000))
+    return *race(*(checked(arrays, name)[0] for name in ("log-ipm", "pd-ipm"))), peak_megabytes()
+
+
+def threads(make, size):
+    problem = make(size)
+    calls = [partial(equilib.solve, problem, threads=count) for count in (None, 1)]
+    require(np.array_equal(*(call().x for call in calls)), "x depends on the threads")
+    return *race(*calls), peak_megabytes()
+
+
+def verifying():
+    game = problems.power(168)
+    x = equilib.solve(game).x
+    require(game.verify(x).max_gain < 1e-3, "a firm can gain")
+    return *race(partial(game.verify, x), partial(equilib.solve, game)), peak_megabytes()
 
 
 def growth(family):
@@ -151,6 +205,21 @@ def rows(qp_folder, tntp_folder):
     for size in (50, 1000, 10_000):
         for family in games:
             yield f"{family}({size})", "PIQP on the twin", partial(against_piqp, family, size)
+    for make, *sizes in SHAPES:
+        for size in sizes:
+            yield f"{make.__name__}({size})", "PIQP", partial(same_problem, make, size)
+    yield "power(24, buses=118)", "PIQP", partial(same_problem, problems.power, 24, buses=118)
+    path = Path(qp_folder or "", "CONT-201.mat")
+    yield path.stem, "PIQP", qp_folder and partial(same_problem, equilib.load, path)
+    for make, *sizes in [(problems.ev_charging, 5000), (problems.market, 5000), *SHAPES]:
+        largest = sizes[:3][-1]
+        sweep = partial(steepest_step, make, max(largest // 200, 4), largest)
+        yield f"{make.__name__} up to {largest}, steepest step", "two thirds of the size", sweep
+    for family in games:
+        yield f"{family}(1000), log-ipm", "pd-ipm", partial(log_domain, family)
+    for make, size in (problems.ev_charging, 10_000), (problems.power, 876):
+        yield f"{make.__name__}({size})", "one thread", partial(threads, make, size)
+    yield "verifying power(168)", "solving it", verifying
     for family in games:
         yield f"{family}(10000)", f"equilib on {family}(1000)", partial(growth, family)
     yield "ev(50000)", "", partial(alone, partial(problems.ev_charging, 50_000))
@@ -174,6 +243,7 @@ def main():
     parser.add_argument("only", nargs="*", help="run the rows whose work or rival has these words")
     arguments = parser.parse_args()
     folders = [os.environ.get(name) for name in ("EQUILIB_MAROS_MESZAROS", "EQUILIB_TNTP")]
+    print(f"equilib uses up to {available_cores()} threads, and each peer one.\n")
     table_header("Work", "equilib", "Rival", "Rival's time", "equilib is", "Peak MB")
     for work, rival, measure in rows(*folders):
         if arguments.only and not any(word in f"{work} {rival}" for word in arguments.only):
