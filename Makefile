@@ -2,13 +2,22 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs bench study schema
+.PHONY: demo test lowest lint docs bench study schema
 
 demo: $(VENV)/.installed
 	$(BIN)/equilib solve ev-charging
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal
+
+# A quick part of the tests, on the oldest libraries that pyproject.toml allows.
+lowest:
+	$(PYTHON) -m venv $(VENV)/lowest
+	sed -n '/^dependencies/,/^]/s/^ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > $(VENV)/lowest.txt
+	$(VENV)/lowest/bin/pip install --quiet --disable-pip-version-check -r $(VENV)/lowest.txt \
+		--editable . daqp hypothesis pytest
+	NUMBA_CACHE_DIR=$(VENV)/lowest/kernels $(VENV)/lowest/bin/python -m pytest -q \
+		tests/test_linsolvers.py tests/test_elimination.py tests/test_readers.py tests/test_check.py
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -3,6 +3,7 @@
 import multiprocessing
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -109,3 +110,13 @@ def test_monotonicity_is_the_least_eigenvalue(game):
     W = full(game.W)
     least = np.linalg.eigvalsh(W + W.T)[0] / 2
     assert game.monotonicity == pytest.approx(least, rel=1e-4, abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("slopes", "fault"), [([2, 2], None), ([-2, -2], "not convex"), ([1, 2], "not symmetric")]
+)
+def test_own_costs_in_low_rank_form(slopes, fault):
+    V = np.array([[1.0], [3.0]])
+    W = equilib.LowRankUpdate(sp.eye_array(2), np.c_[slopes] * V, V)
+    with pytest.raises(equilib.InvalidProblem, match=fault) if fault else nullcontext():
+        assert equilib.QuadraticGame.from_pseudogradient(W, [1, 1], [2]).n == 2

@@ -13,6 +13,7 @@ from equilib.problems.spectrum import exceeds, is_symmetric
 
 _SMALL = 200  # Up to this size, dense elimination is quicker than a call to a sparse one.
 _ROUNDING = 1e-6  # Relative to the diagonal; it admits data that passed through float32.
+_EXACT = 1e-14  # What a product and a quotient can round.
 _FINE, _ASYMMETRIC, _NOT_CONVEX, _OPEN = 0, 1, 2, 3
 
 
@@ -56,14 +57,17 @@ def players_costs(W: Matrix, f: Vector, players: Players, x: Vector) -> Vector:
 
 @allocating_kernel
 def _check_blocks(D: Csr, U: Csr, V: Csr, offsets: Indices, largest: int) -> Indices:
-    """Settle each block that is diagonal or small."""
+    """Settle each block that is a sum of squares, diagonal or small."""
     faults = np.zeros(len(offsets) - 1, np.int64)
     block, size = np.zeros((min(largest, _SMALL), min(largest, _SMALL))), np.zeros(largest)
     # The player's entries of V, as one linked list for each aggregate.
     head = np.zeros(V.width, np.int64)
     link, row_of = np.empty(len(V.values), np.int64), np.empty(len(V.values), np.int64)
+    ratios, owners = np.zeros(V.width), np.zeros(V.width, np.int64)
     for player in range(len(faults)):
         first, n = offsets[player], offsets[player + 1] - offsets[player]
+        if _is_sum_of_squares(D, U, V, first, first + n, ratios, owners):
+            continue
         for i in range(n):
             for entry in range(V.starts[first + i], V.starts[first + i + 1]):
                 link[entry], row_of[entry] = head[V.columns[entry]], i
@@ -100,6 +104,28 @@ def _check_blocks(D: Csr, U: Csr, V: Csr, offsets: Indices, largest: int) -> Ind
                 for j in range(n):
                     block[i, j] = 0.0
     return faults
+
+
+@inner_kernel
+def _is_sum_of_squares(
+    D: Csr, U: Csr, V: Csr, first: int, last: int, ratios: Vector, owners: Indices
+) -> bool:
+    """Whether the block of D is diagonal and >= 0, and each column of U is >= 0 times V's."""
+    for i in range(first, last):
+        if U.starts[i + 1] - U.starts[i] != V.starts[i + 1] - V.starts[i]:
+            return False
+        for entry in range(D.starts[i], D.starts[i + 1]):
+            if first <= D.columns[entry] < last and (D.columns[entry] != i or D.values[entry] < 0):
+                return False
+        for k in range(U.starts[i + 1] - U.starts[i]):
+            u, v, column = U.starts[i] + k, V.starts[i] + k, U.columns[U.starts[i] + k]
+            ratio = U.values[u] / V.values[v]
+            if owners[column] != last:
+                owners[column], ratios[column] = last, ratio
+            # This fails for a negative ratio too, and for one that is no number.
+            if column != V.columns[v] or not abs(ratio - ratios[column]) <= _EXACT * ratio < np.inf:
+                return False
+    return True
 
 
 @inner_kernel
