@@ -23,6 +23,7 @@ FACTORIZATIONS = 12  # In a typical solve.
 _HOPE = 0.5  # The share of the work that a better order may be expected to save.
 # The price of an ordering for each node and edge, in the nanoseconds of the other costs.
 _MINIMUM_DEGREE_PRICE, _DISSECTION_PRICE = 250.0, 2000.0
+_CAN_DISSECT = find_spec("pymetis") is not None
 
 
 class Plan(NamedTuple):
@@ -79,7 +80,7 @@ def _candidates(
     if (border != hubs).any():
         yield 0.0, border, _minimum_degree
     yield _MINIMUM_DEGREE_PRICE, hubs, _minimum_degree
-    if find_spec("pymetis"):
+    if _CAN_DISSECT:
         yield _DISSECTION_PRICE, hubs, _nested_dissection
 
 
@@ -112,7 +113,7 @@ def _ordered(graph: Graph, border: Mask, order_rest: _Orderer) -> Indices:
 
 def _minimum_degree(starts: Indices, neighbours: Indices) -> Indices:
     """Liu's multiple minimum degree, which SuperLU shows after a factorisation that drops all."""
-    if _may_not_fit(starts, neighbours) and find_spec("pymetis"):
+    if _may_not_fit(starts, neighbours) and _CAN_DISSECT:
         return _nested_dissection(starts, neighbours)
     spilu = library("scipy.sparse.linalg").spilu
     size, values = len(starts) - 1, np.zeros(len(neighbours))
