@@ -19,6 +19,7 @@ from equilib.algorithms.shared.barrier import Barrier
 from equilib.algorithms.shared.centred import Centred
 from equilib.algorithms.shared.polish import Guesses, polish, polish_or_go_on
 
+_LONG = 4.0  # On |dv|. From 5 up, mu can cycle where the rows are ill-conditioned.
 _MOST_GROWTH = 10.0
 _EXHAUSTED = 1e-15  # An r this small is below rounding.
 
@@ -33,7 +34,7 @@ class LogDomainIPM(Algorithm):
 
     steps: Literal["long", "paper"] = Field("long", description="'paper' is its Algorithm 1")
     bound: float | None = Field(
-        None, gt=0, description="on |dv| in the search for mu; by default 8, or 0.99 for 'paper'"
+        None, gt=0, description="on |dv| in the search for mu; by default 4, or 0.99 for 'paper'"
     )
     beta: float = Field(0.7, ge=0.5, le=1, description="paper: damping of long steps")
     eta_1: int = Field(1, ge=1, description="paper: Newton steps for each mu")
@@ -59,7 +60,7 @@ class LogDomainIPM(Algorithm):
         barrier = Barrier.cold(task, least=1.0)
         point, guesses = Centred(barrier, 1e-5), Guesses(task, barrier.count, self.polish)
         while point.r > _EXHAUSTED:
-            point.move(max(point.linearize(self.bound or 8.0)[1], 1 / _MOST_GROWTH))
+            point.move(max(point.linearize(self.bound or _LONG)[1], 1 / _MOST_GROWTH))
             yield Iterate(point.z, point.r**2 * task.vi.cost_unit)
             yield from guesses.at(point.z, point.r**2)
 
