@@ -47,11 +47,15 @@ def plan_for(
         return known
     graph, best = Graph.of(matrix.entries), None
     extent = matrix.size + len(graph.neighbours) / 2
-    for price, border, order_rest in _candidates(matrix, graph, extent):
+    # Minimum degree takes quadratic time on these. The limit is AMD's (Amestoy, Davis and Duff).
+    hubs = graph.degrees > 10 * sqrt(matrix.size)
+    for price, border, order_rest in _candidates(matrix, graph, hubs, extent):
         if best is not None:
             excess = best.split.cost - COLUMN * extent
             if _HOPE * FACTORIZATIONS * excess < price * extent:
                 break
+            if DENSE_PRODUCT * float((border > hubs).sum()) ** 3 / 3 > _HOPE * best.split.cost:
+                continue  # The border alone, once it fills in, would leave too little to save.
             if (order_rest is _nested_dissection and not dissect) or (
                 good_enough and good_enough(best.split.cost)
             ):
@@ -69,17 +73,16 @@ _Orderer = Callable[[Indices, Indices], Indices]
 
 
 def _candidates(
-    matrix: KKTMatrix, graph: Graph, extent: float
+    matrix: KKTMatrix, graph: Graph, hubs: Mask, extent: float
 ) -> Iterator[tuple[float, Mask, _Orderer]]:
     """Each with its price, the nodes that it leaves to the end, and the rest's method."""
-    degrees = graph.degrees
-    # Minimum degree takes quadratic time on these. The limit is AMD's (Amestoy, Davis and Duff).
-    hubs = degrees > 10 * sqrt(matrix.size)
     affordable = np.cbrt(3 * _MINIMUM_DEGREE_PRICE * extent / (FACTORIZATIONS * DENSE_PRODUCT) / 10)
-    border = hubs | _shared(matrix, degrees, int(affordable))
+    border = hubs | _shared(matrix, graph.degrees, int(affordable))
     if (border != hubs).any():
         yield 0.0, border, _minimum_degree
     yield _MINIMUM_DEGREE_PRICE, hubs, _minimum_degree
+    if not border[matrix.n :].all():
+        yield _MINIMUM_DEGREE_PRICE, hubs | (np.arange(matrix.size) >= matrix.n), _minimum_degree
     if _CAN_DISSECT:
         yield _DISSECTION_PRICE, hubs, _nested_dissection
 
