@@ -13,6 +13,8 @@ from hypothesis import strategies as st
 
 import equilib
 from equilib import problems
+from equilib.linsolvers.elimination.ordering import plan_for
+from equilib.linsolvers.ldu import LDU
 from tests.helpers import full, kkt_error
 
 
@@ -120,3 +122,16 @@ def test_own_costs_in_low_rank_form(slopes, fault):
     W = equilib.LowRankUpdate(sp.eye_array(2), np.c_[slopes] * V, V)
     with pytest.raises(equilib.InvalidProblem, match=fault) if fault else nullcontext():
         assert equilib.QuadraticGame.from_pseudogradient(W, [1, 1], [2]).n == 2
+
+
+@pytest.mark.parametrize("firms", [20, 50, 80])
+def test_short_rows_do_not_merge_the_cliques_that_they_cross(firms):
+    class Counting(LDU):
+        def analyse(self, matrix):
+            entries.append(plan_for(matrix).entries)
+            return super().analyse(matrix)
+
+    game, entries = problems.market(firms), []
+    equilib.solve(game.replace(W=sp.csr_array(full(game.W))), "pd-ipm", Counting())
+    # Ten markets merged into one block would have 50 entries for each pair of firms.
+    assert entries[0] < 25 * firms**2
