@@ -11,6 +11,7 @@ class Status(StrEnum):
     NO_SOLUTION = "no_solution"
     INACCURATE = "inaccurate"
     NON_VARIATIONAL = "non_variational"
+    SADDLE = "saddle"
     MAX_ITER = "max_iter"
     TIME_LIMIT = "time_limit"
     STOPPED = "stopped"

@@ -76,6 +76,8 @@ def explain(certificate: Certificate, problem: VI) -> str:
 
 def _entry(problem: VI, key: str, variable: Any) -> str:
     """In a game, by the index that the player itself knows it by."""
+    if problem._labels is not None:
+        return problem._labels(key, int(variable))
     players = problem.players
     first = players.offsets[players.owners[variable]] if players else 0
     return f"{key}[{variable - first}]{_owner(problem, variable)}"
@@ -90,6 +92,8 @@ def _row(problem: VI, matrix: str, row: int) -> str:
     """As the user wrote it: a player's own row by its index among that player's."""
     if isinstance(problem, Wardrop):
         return problem.describe_limit(row)
+    if problem._labels is not None:
+        return problem._labels(matrix, row)
     players, rows = problem.players, Csr.of(getattr(problem, matrix))
     if players is None or rows.starts[row] == rows.starts[row + 1]:
         return f"{matrix}[{row}]"

@@ -112,6 +112,8 @@ class Run:
         worst, tol = best.residuals.worst, tally.settings.tol
         if worst <= tol and self._proofs.certificate is None:
             status, message = Status.SOLVED, f"The residuals are within the tolerance of {tol:g}."
+            if objection := problem._objection(best.x, best.y):
+                status, message = Status.SADDLE, f"{objection[0]} Try another start."
         elif status not in (Status.INFEASIBLE, Status.NO_SOLUTION):
             advice = messages.advice(status, Need.MONOTONE in needs and vi.is_affine)
             message += f" The best residual is {worst:.1e}. {advice}".rstrip()

@@ -116,29 +116,37 @@ class Solution:
             lines.append(f"  message   {self.message}")
         if self.status in (Status.INFEASIBLE, Status.NO_SOLUTION):  # The point means nothing.
             return "\n".join(lines[:2] + lines[3:])
+        return "\n".join(lines + self._details())
+
+    def _details(self) -> list[str]:
         if self.players is None:
-            return "\n".join([*lines, f"  x         {_brief(self.x)}"])
+            return [f"  x         {brief(self.x)}"]
         costs, strategies = self.costs, list(self.strategies.items())
         players = [
-            (name, (f"cost {costs[name]:<10.6g}  " if costs else "") + f"x = {_brief(strategy)}")
+            (name, (f"cost {costs[name]:<10.6g}  " if costs else "") + f"x = {brief(strategy)}")
             for name, strategy in strategies[:_SHOWN]
         ]
-        prices = [(name, _brief(price)) for name, price in list(self.prices.items())[:_SHOWN]]
-        lines += _section("players", players, len(strategies))
-        lines += _section("prices", prices, len(self.players.shared))
-        return "\n".join(lines)
+        prices = [(name, brief(price)) for name, price in list(self.prices.items())[:_SHOWN]]
+        return section("players", players, len(strategies)) + section(
+            "prices", prices, len(self.players.shared)
+        )
 
 
-def _section(title: str, rows: list[tuple[str, str]], total: int) -> list[str]:
+def section(title: str, rows: list[tuple[str, str]], total: int = 0) -> list[str]:
+    """The first few of so many rows in all, under a title."""
     if not rows:
         return []
-    rows = [(name if name.isprintable() else repr(name), text) for name, text in rows]
+    total = total or len(rows)
+    rows = [(name if name.isprintable() else repr(name), text) for name, text in rows[:_SHOWN]]
     width = max(len(name) for name, _ in rows)
     lines = [f"  {title}", *(f"    {name:<{width}}  {text}" for name, text in rows)]
     return lines + [f"    ... and {total - len(rows):,} more"] * (total > len(rows))
 
 
-def _brief(values: Vector) -> str:
+def brief(values: Vector) -> str:
+    if not values.ndim:
+        return f"{values + 0.0:.6g}"
+    values = values.ravel()
     shown = np.where(abs(values) < 1e-12 * abs(values).max(initial=0), 0.0, values)[:_SHOWN] + 0.0
     rest = f", ... ({len(values):,} in all)" if len(values) > _SHOWN else ""
     return f"[{', '.join(f'{value:.4g}' for value in shown)}{rest}]"

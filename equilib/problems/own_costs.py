@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from equilib._support.arrays import Indices, Matrix, Vector
+from equilib._support.arrays import Indices, Mask, Matrix, Vector
 from equilib._support.csr import Csr
 from equilib._support.jit import allocating_kernel, inner_kernel
 from equilib.errors import InvalidProblem
@@ -19,11 +19,7 @@ _FINE, _ASYMMETRIC, _NOT_CONVEX, _OPEN = 0, 1, 2, 3
 
 def require_convex(W: Matrix, players: Players) -> None:
     """Refuse a player whose block is not the Hessian of a convex cost."""
-    D, U, V = map(Csr.of, factors(W))
-    faults = _check_blocks(D, U, V, players.offsets, int(players.sizes.max()))
-    for player in np.flatnonzero(faults == _OPEN).tolist():
-        span = slice(*players.offsets[player : player + 2])
-        faults[player] = _check_large_block(diagonal_block(W, span))
+    faults = _find_faults(W, players)
     if not faults.any():
         return
     player = int(faults.nonzero()[0][0])
@@ -37,6 +33,20 @@ def require_convex(W: Matrix, players: Players) -> None:
     raise InvalidProblem(
         f"The own cost of {name!r} is not convex: its Hessian, {block}, has a negative eigenvalue."
     )
+
+
+def convex_players(W: Matrix, players: Players) -> Mask:
+    """Whose blocks are Hessians of convex costs. W may go on beyond the last player's variables."""
+    return _find_faults(W, players) == _FINE
+
+
+def _find_faults(W: Matrix, players: Players) -> Indices:
+    D, U, V = map(Csr.of, factors(W))
+    faults = _check_blocks(D, U, V, players.offsets, int(players.sizes.max()))
+    for player in np.flatnonzero(faults == _OPEN).tolist():
+        span = slice(*players.offsets[player : player + 2])
+        faults[player] = _check_large_block(diagonal_block(W, span))
+    return faults
 
 
 def _check_large_block(block: Matrix) -> int:

@@ -2,6 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from numbers import Integral
 from typing import Any, Self
@@ -27,6 +28,8 @@ class VI(ABC):
     """
 
     players: Players | None = None
+    # For messages: the user's name for an entry of "x", "lb" or "ub", or a row of "A" or "G".
+    _labels: Callable[[str, int], str] | None = None
     _data_names: tuple[str, ...] = ("A", "b", "G", "h", "lb", "ub")
 
     def __init__(
@@ -67,6 +70,10 @@ class VI(ABC):
 
     def costs(self, x: Any) -> Vector | None:
         """Each player's cost at x, if this is a game that knows them."""
+        return None
+
+    def _objection(self, x: Vector, y: Vector) -> tuple[str, Vector] | None:
+        """If this solution of the VI is no equilibrium of the game: why, and a better start."""
         return None
 
     def initial_point(self) -> Vector:
