@@ -28,6 +28,7 @@ from equilib.verdict.check import check
 
 if TYPE_CHECKING:
     from equilib.driver.batch import solve_many
+    from equilib.model.model import Model
     from equilib.studies.compare import compare
 
 __all__ = [
@@ -39,6 +40,7 @@ __all__ = [
     "InvalidOption",
     "InvalidProblem",
     "LowRankUpdate",
+    "Model",
     "NonlinearGame",
     "NonlinearVI",
     "PluginError",
@@ -64,7 +66,7 @@ __all__ = [
 _lend_solver(_least_cost_point)
 
 # These are imported on first use, to keep `import equilib` quick.
-_LAZY = {"solve_many": "driver.batch", "compare": "studies.compare"}
+_LAZY = {"solve_many": "driver.batch", "compare": "studies.compare", "Model": "model.model"}
 
 
 def __getattr__(name: str) -> Any:

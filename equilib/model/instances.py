@@ -1,0 +1,203 @@
+"""A model's VI at given values of its parameters."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import scipy.sparse as sp
+
+from equilib._support.arrays import Mask, Matrix, Vector
+from equilib.errors import InvalidProblem
+from equilib.model import graphs
+from equilib.model.curvature import Curvature, SecondOrder
+from equilib.model.derivation import Derivation
+from equilib.model.graphs import Compiled, stacked
+from equilib.model.layout import Labels
+from equilib.model.nonlinear import ModelVI
+from equilib.model.operators import joined
+from equilib.model.parts import NOBODY
+from equilib.problems.game import QuadraticGame
+from equilib.problems.own_costs import convex_players
+from equilib.problems.players import Players, SharedRows
+from equilib.problems.vi import VI, AffineVI
+
+
+class Instances:
+    """Makes the VI. After a change of parameters, arrays that cannot have moved are kept."""
+
+    def __init__(self, derivation: Derivation) -> None:
+        self._derivation = d = derivation
+        self._size = d.variables.size + d.multipliers.size
+        self.is_affine = d.operator.is_affine and d.believed.is_affine
+        self.players = self._players()
+        self.labels = Labels(
+            d.variables.symbols + d.multipliers.symbols, *(block.symbols for block in d.prices)
+        )
+        self._moves_matrices = d.linear.moved_by.copy()
+        if self._quadratic_players().any() or self.is_affine:
+            self._moves_matrices |= d.operator.moved_by | d.believed.moved_by[: d.parameters.size]
+        self._compile_vectors()
+        starts = [
+            np.full(symbol.size, np.nan) if symbol.value is None else symbol.value
+            for symbol in d.variables.symbols
+        ]
+        self._starts = np.concatenate([*starts, np.full(d.multipliers.size, np.nan)])
+        self._second_order = None if self.is_affine else self._plan_second_order()
+        self._last: tuple[Vector, VI] | None = None
+
+    def _players(self) -> Players | None:
+        d = self._derivation
+        if not d.parts.players:
+            return None
+        shared = [
+            SharedRows(symbol.name, "G" if equal else "A", span.start, span.stop)
+            for equal, block in enumerate(d.prices)
+            for symbol, span in block.spans.items()
+            if symbol.owner == NOBODY
+        ]
+        sizes = np.bincount(d.owners[d.owners != NOBODY])
+        return Players(sizes, tuple(d.parts.players), tuple(shared))
+
+    def _quadratic_players(self) -> Mask:
+        return np.array([self.is_affine or c.degree <= 2 for c in self._derivation.costs], bool)
+
+    def _plan_second_order(self) -> SecondOrder | None:
+        d = self._derivation
+        if self.players is None:
+            return None
+        doubtful = ~self._quadratic_players()
+        for relation, multiplier in d.paired:
+            if relation.slack.degree > 1:
+                doubtful[slice(None) if multiplier.owner == NOBODY else multiplier.owner] = True
+        owners = d.multipliers.owners
+        return SecondOrder(d.believed, d.givens_at, self.players, doubtful, owners)
+
+    def _compile_vectors(self) -> None:
+        """f, b and h are the values at x = 0."""
+        d = self._derivation
+        unknowns = [block.graph for block in (d.variables, d.multipliers) if block.size]
+        values = stacked([d.F, d.slacks] if self.is_affine else [d.slacks])
+        zeros = [ca.MX.zeros(unknown.numel()) for unknown in unknowns]
+        everything = stacked([graphs.substituted(d.expanded(values), unknowns, zeros), *d.bounds])
+        self._vectors = Compiled([d.parameters.graph], everything)
+        sizes = [
+            self._size * self.is_affine,
+            *(block.size for block in d.prices),
+            *[self._size] * 2,
+        ]
+        ends, moved = np.cumsum([0, *sizes]).tolist(), np.zeros(everything.numel(), bool)
+        if graphs.depends(everything, d.parameters.graph):
+            moved |= ca.which_depends(everything, d.parameters.graph, 1, True)
+        keys = ("f", "b", "h", "lb", "ub")
+        self._spans = {key: slice(*ends[k : k + 2]) for k, key in enumerate(keys)}
+        self._moving = [key for key in keys if moved[self._spans[key]].any()]
+
+    def at(self, parameters: Vector) -> VI:
+        vectors = self._vectors(parameters)
+        before, problem = self._last or (parameters, None)
+        try:
+            if problem is None or np.count_nonzero(self._moves_matrices & (parameters != before)):
+                problem = self._build(parameters, {k: vectors[s] for k, s in self._spans.items()})
+            else:
+                problem = problem.replace(**{k: vectors[self._spans[k]] for k in self._moving})
+        except InvalidProblem:
+            self._blame(vectors)
+            raise
+        if isinstance(problem, ModelVI):
+            problem.bind(parameters)
+        self._last = parameters, problem
+        return problem
+
+    def _build(self, parameters: Vector, vectors: dict[str, Any]) -> VI:
+        d, f, size = self._derivation, vectors.pop("f"), self._size
+        D, U, V = d.linear.jacobian(np.zeros(d.variables.size), parameters)
+        rows = D[d.row_order] + U[d.row_order] @ V.T if V.shape[1] else D[d.row_order]
+        _require_finite(rows, self._row_label)
+        rows.resize((len(d.row_order), size))
+        A, G = (_compact(part) for part in (rows[: d.prices[0].size], rows[d.prices[0].size :]))
+        data = vectors | {"A": A, "G": G, "name": d.parts.name}
+        problem: VI
+        if not self.is_affine:
+            second_order, starts = self._second_order, self._starts
+            problem = ModelVI(size, d.operator, d.costs_at, d.owners, starts, second_order, **data)
+            self._require_convex(problem.initial_point(), parameters)
+        else:
+            D, U, V = map(_compact, d.operator.jacobian(np.zeros(size), parameters))
+            for part in D, U, V:
+                _require_finite(part, partial(self.labels, "x"))
+            W = joined(D, U, V)
+            self._require_convex(np.zeros(size), parameters, None if d.givens.size else W)
+            problem = self._game(W, f, data) or AffineVI(W, f, **data)
+        problem._labels = self.labels
+        return problem
+
+    def _row_label(self, row: int) -> str:
+        inequalities = self._derivation.prices[0].size
+        return self.labels("A", row) if row < inequalities else self.labels("G", row - inequalities)
+
+    def _game(self, W: Matrix, f: Vector, data: dict[str, Any]) -> QuadraticGame | None:
+        players = self.players
+        if players is None or players.offsets[-1] < self._size:
+            return None
+        # A price taker's gradient may be that of no convex cost at all.
+        if self._derivation.givens.size and not convex_players(W, players).all():
+            return None
+        game = QuadraticGame(W, f, players.sizes, names=players.names, **data)
+        game.players = replace(game.players, shared=players.shared)
+        return game
+
+    def _require_convex(self, x: Vector, parameters: Vector, W: Matrix | None = None) -> None:
+        d, quadratic = self._derivation, self._quadratic_players()
+        if self.players is None or not quadratic.any():
+            return
+        if W is None:
+            x[d.variables.size :] = 0.0
+            W = Curvature(d.believed, d.givens_at, x, parameters).jacobian(x)
+        for player in np.flatnonzero(quadratic & ~convex_players(W, self.players))[:1]:
+            raise InvalidProblem(
+                f"The objective of player {self.players.names[player]!r}, "
+                f"`{d.costs[player].text}`, is not convex in that player's own variables (or, for "
+                "maximize, not concave), so a stationary point need not be its best."
+            )
+
+    def _blame(self, vectors: Vector) -> None:
+        """Say in the user's words which of the vectors is at fault, if one is."""
+        f, b, h, lb, ub = (vectors[span] for span in self._spans.values())
+        faults = {
+            "A": (~(b > -1e20), "The limit of constraint {} is NaN, or one that nothing can meet."),
+            "G": (~np.isfinite(h), "The limit of constraint {} is not finite."),
+            "x": (
+                ~np.isfinite(f),
+                "The slope of the objective, or the condition, of {} is not finite.",
+            ),
+            "lb": (~(lb <= ub) | (lb >= 1e20), "No value meets both {} and its ub."),
+            "ub": (ub <= -1e20, "No value meets {}."),
+        }
+        for key, (wrong, message) in faults.items():
+            if wrong.any():
+                raise InvalidProblem(
+                    message.format(self.labels(key, int(wrong.argmax())))
+                ) from None
+
+    def start(self, problem: VI) -> Vector | None:
+        """The starts that the user gave, if any."""
+        unset = np.isnan(self._starts)
+        if unset.all():
+            return None
+        start = np.where(unset, problem.initial_point(), self._starts)
+        start[self._derivation.variables.size :] = 0.0
+        return start
+
+
+def _require_finite(matrix: Matrix, name: Callable[[int], str]) -> None:
+    for row in matrix.tocoo().row[~np.isfinite(matrix.data)][:1]:
+        raise InvalidProblem(f"A coefficient that bears on {name(row)} is not finite.")
+
+
+def _compact(matrix: Matrix) -> Matrix:
+    matrix = sp.csr_array(matrix, copy=True)
+    matrix.eliminate_zeros()
+    return matrix

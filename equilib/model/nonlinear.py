@@ -1,0 +1,58 @@
+"""The VI of a model that is not affine. It holds compiled functions only, so that it pickles."""
+
+from typing import Any
+
+import numpy as np
+
+from equilib._support.arrays import Indices, Matrix, Vector, as_flat
+from equilib.model.curvature import SecondOrder
+from equilib.model.graphs import Compiled
+from equilib.model.operators import Operator, joined
+from equilib.model.parts import NOBODY
+from equilib.problems.vi import VI
+
+_INSIDE = 0.01  # Of the way from a start on a bound to the default start.
+
+
+class ModelVI(VI):
+    """`starts` is NaN where the user gave none."""
+
+    def __init__(
+        self,
+        n: int,
+        operator: Operator,
+        costs: Compiled,
+        owners: Indices,
+        starts: Vector,
+        second_order: SecondOrder | None,
+        **constraints: Any,
+    ) -> None:
+        super().__init__(n, **constraints)
+        self._operator, self._costs, self._starts = operator, costs, starts
+        self._owners, self._second_order = owners, second_order
+
+    def bind(self, parameters: Vector) -> None:
+        self._values = parameters
+
+    def operator(self, x: Vector) -> Vector:
+        x = as_flat("x", x, self.n)
+        F = self._operator(x, self._values)
+        # The slope of log(x) is a number even where log(x) is none.
+        undefined = np.isnan(self._costs(x[: len(self._owners)], self._values))
+        if undefined.any():
+            F[np.flatnonzero(undefined[self._owners] & (self._owners != NOBODY))] = np.nan
+        return F
+
+    def jacobian(self, x: Vector) -> Matrix:
+        return joined(*self._operator.jacobian(as_flat("x", x, self.n), self._values))
+
+    def initial_point(self) -> Vector:
+        default, start = super().initial_point(), np.clip(self._starts, self.lb, self.ub)
+        on_bound = (start == self.lb) | (start == self.ub)
+        start = np.where(on_bound, start + _INSIDE * (default - start), start)
+        return np.where(np.isnan(start), default, start)
+
+    def _objection(self, x: Vector, y: Vector) -> tuple[str, Vector] | None:
+        if self._second_order is None:
+            return None
+        return self._second_order.objection(self, x, y, self._values)

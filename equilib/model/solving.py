@@ -1,0 +1,119 @@
+"""Solving one model again and again, as its parameters change."""
+
+import copy
+from dataclasses import replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from equilib._support.arrays import Vector
+from equilib.driver.solution import Solution
+from equilib.driver.solver import Solver
+from equilib.errors import InvalidProblem
+from equilib.model.derivation import Derivation
+from equilib.model.graphs import Compiled, stacked
+from equilib.model.instances import Instances
+from equilib.model.mistakes import statements
+from equilib.model.solution import ModelSolution
+from equilib.problems.vi import VI
+from equilib.status import Status
+
+_ESCAPES = 5  # Each moves one player off a saddle, and costs a solve.
+
+
+class _FollowingSolver(Solver):
+    """Is handed each new problem whole, and may take over another solver's last answer."""
+
+    def follow(self, problem: VI, earlier: "_FollowingSolver | None") -> None:
+        self._problem = problem
+        if earlier is not None:
+            self._last, self._solved = earlier._last, earlier._solved
+
+    @property
+    def is_warm(self) -> bool:
+        return self._last is not None
+
+
+class Session:
+    """Lasts for as long as the model's structure stays the same."""
+
+    def __init__(self, derivation: Derivation) -> None:
+        self.derivation, self.instances = derivation, Instances(derivation)
+        self._edition = -1
+        self._solver: _FollowingSolver | None = None
+        self._options: Any = None
+
+    def _refresh(self) -> None:
+        if self._edition != (edition := self.derivation.parts.edition):
+            self._parameters = self.derivation.parameter_values()
+            self._problem, self._edition = self.instances.at(self._parameters), edition
+
+    def problem(self) -> VI:
+        self._refresh()
+        return copy.copy(self._problem)
+
+    def solve(self, algorithm: Any, linsolver: Any, options: dict[str, Any]) -> ModelSolution:
+        self._refresh()
+        return self.solve_at(self._problem, self._parameters, algorithm, linsolver, options)
+
+    def solve_at(
+        self,
+        problem: VI,
+        parameters: Vector,
+        algorithm: Any,
+        linsolver: Any,
+        options: dict[str, Any],
+    ) -> ModelSolution:
+        start, earlier = options.pop("start", None), self._solver
+        solver = earlier
+        if solver is None or self._options != (algorithm, linsolver, options, type(problem)):
+            solver = _FollowingSolver(problem, algorithm, linsolver, **options)
+        solver.follow(problem, earlier)
+        self._solver, self._options = solver, (algorithm, linsolver, options, type(problem))
+        if start is None and not solver.is_warm:
+            start = self.instances.start(problem)
+        try:
+            solution = solver.solve(start)
+        except InvalidProblem:
+            self._blame_the_start(problem, parameters, start)
+            raise
+        if solution.status is Status.SADDLE and options.keys().isdisjoint(
+            ("time_limit", "max_iter")
+        ):
+            solution = _escape(solver, solution)
+        return ModelSolution.of(solution, self.derivation, problem, parameters)
+
+    def _blame_the_start(self, problem: VI, parameters: Vector, start: Any) -> None:
+        d, x = self.derivation, problem.initial_point() if start is None else start
+        if self.instances.is_affine or np.shape(x) != (problem.n,):
+            return
+        x, inputs = np.clip(x, problem.lb, problem.ub), [d.variables.graph, d.parameters.graph]
+        for words, graph in statements(d.parts):
+            graph = d.expanded(graph)
+            slope = ca.gradient(ca.sum1(graph), d.variables.graph)
+            found = Compiled(inputs, stacked([graph, slope]))(x[: d.variables.size], parameters)
+            if not np.isfinite(found).all():
+                at = int(np.isfinite(found).argmin())
+                fault = "has no finite slope" if at >= graph.numel() else f"is {found[at]}"
+                raise InvalidProblem(
+                    f"{words} {fault.replace('nan', 'NaN')} at the start. Give its variables a "
+                    "`start`, or bounds, within which it is defined."
+                ) from None
+
+
+def _escape(solver: Solver, first: Solution) -> Solution:
+    """Let the player slide down, and solve again from there."""
+    latest, notes = first, first.notes
+    for _ in range(_ESCAPES):
+        objection = solver.problem._objection(latest.x, np.r_[latest.nu, latest.lam])
+        if objection is None or not np.isfinite(solver.problem.operator(objection[1])).all():
+            break
+        before, latest = latest, solver.solve(replace(latest, x=objection[1]))
+        notes += (f"{objection[0]} The solve began again, further down.", *latest.notes)
+        work = ("iterations", "factorizations", "evaluations", "seconds")
+        totals = {key: getattr(before, key) + getattr(latest, key) for key in work}
+        latest = replace(latest, notes=notes, **totals)
+        if latest.status is not Status.SADDLE:
+            break
+    return latest if latest.solved else first
