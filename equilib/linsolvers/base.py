@@ -31,6 +31,10 @@ class Factorization(ABC):
     def solve(self, rhs: Vector, tolerance: float) -> Vector:
         """The solution, as a new array. An iterative method may stop at this relative residual."""
 
+    def solve_transposed(self, rhs: Vector, tolerance: float) -> Vector:
+        """As `solve`, with the transpose. Without this, derivatives factor the transpose too."""
+        raise NotImplementedError
+
 
 class LinearSolver(Options):
     """A linear solver's options. Subclass it, and declare options as pydantic fields."""

@@ -1,5 +1,6 @@
 """LAPACK's LU, after folding the constraint rows into the primal block."""
 
+from collections.abc import Callable
 from typing import ClassVar
 
 import numpy as np
@@ -10,7 +11,7 @@ from equilib._support.arrays import Vector
 from equilib._support.jit import kernel
 from equilib._support.memory import require_memory
 from equilib.linsolvers.base import Factorization, LinearSolver
-from equilib.linsolvers.matrix import KKTMatrix
+from equilib.linsolvers.matrix import KKTMatrix, flip
 
 _TOO_STIFF = 3e-11  # Dividing by a row's diagonal below this would drown W in rounding.
 _ABSENT = 1e20  # Above this, the row adds nothing.
@@ -39,8 +40,8 @@ class PivotedLU:
             if singular:
                 raise np.linalg.LinAlgError("the matrix is singular")
 
-    def solve(self, rhs: Vector) -> Vector:
-        return dgetrs(self._lu, self._pivots, rhs, 1)[0] if len(rhs) else rhs
+    def solve(self, rhs: Vector, transposed: bool = False) -> Vector:
+        return dgetrs(self._lu, self._pivots, rhs, 1 - transposed)[0] if len(rhs) else rhs
 
 
 class _Whole(Factorization):
@@ -51,6 +52,9 @@ class _Whole(Factorization):
 
     def solve(self, rhs: Vector, tolerance: float) -> Vector:
         return self._lu.solve(rhs)
+
+    def solve_transposed(self, rhs: Vector, tolerance: float) -> Vector:
+        return self._lu.solve(rhs, transposed=True)
 
 
 class _Folded(Factorization):
@@ -88,19 +92,30 @@ class _Folded(Factorization):
         self._lu = PivotedLU(array)
 
     def solve(self, rhs: Vector, tolerance: float) -> Vector:
+        return self._solve(rhs, self._U, self._Vt, self._lu.solve)
+
+    def solve_transposed(self, rhs: Vector, tolerance: float) -> Vector:
+        n = len(self._W)
+
+        def solve_folded(reduced: Vector) -> Vector:
+            return flip(self._lu.solve(flip(reduced, n), transposed=True), n)
+
+        return flip(self._solve(flip(rhs, n), self._Vt.T, self._U.T, solve_folded), n)
+
+    def _solve(
+        self, rhs: Vector, U: Vector, Vt: Vector, solve_folded: Callable[[Vector], Vector]
+    ) -> Vector:
         (m, n), kept = self._C.shape, self._kept
         reduced, solution = rhs[:n].copy(), np.empty(len(rhs))
         _fold(self._C, self._stiffness, rhs, reduced)
-        if len(self._Vt):
-            reduced -= self._U @ rhs[n + m :]
-        unknowns = self._lu.solve(
-            np.concatenate([reduced, rhs[n + kept]]) if len(kept) else reduced
-        )
+        if len(Vt):
+            reduced -= U @ rhs[n + m :]
+        unknowns = solve_folded(np.concatenate([reduced, rhs[n + kept]]) if len(kept) else reduced)
         _unfold(self._C, self._stiffness, rhs, unknowns, solution)
         if len(kept):
             solution[n + kept] = unknowns[n:]
-        if len(self._Vt):
-            solution[n + m :] = rhs[n + m :] + self._Vt @ unknowns[:n]
+        if len(Vt):
+            solution[n + m :] = rhs[n + m :] + Vt @ unknowns[:n]
         return solution
 
 

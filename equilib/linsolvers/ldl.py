@@ -11,7 +11,7 @@ from equilib._support.memory import require_memory
 from equilib.linsolvers.base import Factorization, LinearSolver
 from equilib.linsolvers.elimination.ordering import plan_for
 from equilib.linsolvers.krylov import fgmres
-from equilib.linsolvers.matrix import KKTMatrix
+from equilib.linsolvers.matrix import KKTMatrix, flip
 from equilib.problems.operators import symmetric_triangle
 
 
@@ -64,22 +64,34 @@ class _LDL(Factorization):
                 self._solver.update(triangle, upper=True)
         except (RuntimeError, ValueError) as error:
             raise np.linalg.LinAlgError(str(error)) from None
-        self._apply = matrix.shifted(diagonal)
+        self._apply, self._diagonal = matrix.shifted(diagonal), diagonal
 
     def solve(self, rhs: Vector, tolerance: float) -> Vector:
         if self._exact:
             return self._precondition(rhs)
         return fgmres(self._apply, self._precondition, rhs, tolerance, self._max_steps)[0]
 
-    def _precondition(self, residual: Vector) -> Vector:
+    def solve_transposed(self, rhs: Vector, tolerance: float) -> Vector:
+        if self._exact:
+            return flip(self._precondition(flip(rhs, len(self._own))), len(self._own))
+        assert self._matrix is not None
+        n, transposed = self._matrix.n, self._matrix.tocsr(self._diagonal).T
+
+        def precondition(residual: Vector) -> Vector:
+            return flip(self._precondition(flip(residual, n), mirrored=True), n)
+
+        return fgmres(transposed.dot, precondition, rhs, tolerance, self._max_steps)[0]
+
+    def _precondition(self, residual: Vector, mirrored: bool = False) -> Vector:
         """Solve with the symmetric part, eliminating and then recovering the aggregates."""
-        n, r = self._U.shape
+        U, Vt = (self._Vt.T, self._U.T) if mirrored else (self._U, self._Vt)
+        n, r = U.shape
         kept = len(residual) - r
         rhs = np.concatenate([residual[:kept], np.zeros(2 * r)])
         if r:
-            rhs[:n] -= self._U @ residual[kept:]
+            rhs[:n] -= U @ residual[kept:]
         z = self._solver.solve(rhs)[: len(residual)]
         z[n:] *= -1  # Negated multipliers are what makes the system symmetric.
         if r:
-            z[kept:] = residual[kept:] + self._Vt @ z[:n]
+            z[kept:] = residual[kept:] + Vt @ z[:n]
         return z

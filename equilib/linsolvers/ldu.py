@@ -19,7 +19,7 @@ from equilib.linsolvers.elimination import numeric, solves
 from equilib.linsolvers.elimination.numeric import Entries, Factors, Workspace
 from equilib.linsolvers.elimination.ordering import plan_for
 from equilib.linsolvers.elimination.symbolic import analyse
-from equilib.linsolvers.matrix import KKTMatrix
+from equilib.linsolvers.matrix import KKTMatrix, flip
 
 _SYMMETRIC = 1e-14  # Scaling rounds the two triangles differently.
 _QUICK = 1e8
@@ -87,7 +87,15 @@ class _LDU(Factorization):
             raise np.linalg.LinAlgError("a pivot is zero or not finite")
 
     def solve(self, rhs: Vector, tolerance: float) -> Vector:
-        data = self._analysis.fronts, self._analysis.layout, self._factors, self._x
+        return self._solve(self._factors, rhs)
+
+    def solve_transposed(self, rhs: Vector, tolerance: float) -> Vector:
+        (pivots, lower, upper), lower_panels, upper_panels, n, both = self._factors
+        swapped = Factors(Entries(pivots, upper, lower), upper_panels, lower_panels, n, both)
+        return flip(self._solve(swapped, flip(rhs, n)), n)
+
+    def _solve(self, factors: Factors, rhs: Vector) -> Vector:
+        data = self._analysis.fronts, self._analysis.layout, factors, self._x
         solution, (first, last) = np.empty(len(rhs)), self._top
         share_out(solves.forward, self._jobs, *data, rhs)
         solves.forward(first, last, *data, rhs)

@@ -56,6 +56,13 @@ class KKTMatrix:
     def _scipy(self) -> Matrix:
         return self.entries.to_scipy()
 
+    def mirrored(self) -> "KKTMatrix":
+        """The same matrix for W'. It is the transpose, between two changes of sign by `flip`."""
+        entries = self.entries.transposed()
+        across = np.repeat(np.arange(self.size) < self.n, np.diff(entries.starts))
+        entries.values[across != (entries.columns < self.n)] *= -1
+        return KKTMatrix(entries, self.n, self.m)
+
     def shifted(self, diagonal: Vector) -> Callable[[Vector], Vector]:
         """The product with the matrix plus diag(diagonal), as a function."""
         diagonal = diagonal.copy()
@@ -101,6 +108,11 @@ class KKTMatrix:
             cuts = np.searchsorted(starts, np.linspace(starts[first], starts[last], count + 1))
             pieces.append(list(pairwise(sorted({first, last, *cuts.clip(first, last).tolist()}))))
         return pieces
+
+
+def flip(vector: Vector, n: int) -> Vector:
+    """A copy in which all but the first n entries are negated."""
+    return np.concatenate([vector[:n], -vector[n:]])
 
 
 @kernel

@@ -46,6 +46,12 @@ class _SuperLU(Factorization):
             raise np.linalg.LinAlgError(str(error)) from None
 
     def solve(self, rhs: Vector, tolerance: float) -> Vector:
+        return self._solve(rhs, "N")
+
+    def solve_transposed(self, rhs: Vector, tolerance: float) -> Vector:
+        return self._solve(rhs, "T")
+
+    def _solve(self, rhs: Vector, how: str) -> Vector:
         solution = np.empty(len(rhs))
-        solution[self._order] = self._lu.value.solve(rhs[self._order])
+        solution[self._order] = self._lu.value.solve(rhs[self._order], how)
         return solution
