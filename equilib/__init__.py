@@ -13,6 +13,7 @@ from equilib.errors import (
     InvalidFile,
     InvalidOption,
     InvalidProblem,
+    NotSolved,
     PluginError,
     UnsupportedProblem,
 )
@@ -27,6 +28,7 @@ from equilib.status import Status
 from equilib.verdict.check import check
 
 if TYPE_CHECKING:
+    from equilib.derivatives.sensitivity import sensitivity
     from equilib.driver.batch import solve_many
     from equilib.model.model import Model
     from equilib.studies.compare import compare
@@ -43,6 +45,7 @@ __all__ = [
     "Model",
     "NonlinearGame",
     "NonlinearVI",
+    "NotSolved",
     "PluginError",
     "QuadraticGame",
     "Solution",
@@ -59,6 +62,7 @@ __all__ = [
     "mcp",
     "problems",
     "save",
+    "sensitivity",
     "solve",
     "solve_many",
 ]
@@ -66,11 +70,16 @@ __all__ = [
 _lend_solver(_least_cost_point)
 
 # These are imported on first use, to keep `import equilib` quick.
-_LAZY = {"solve_many": "driver.batch", "compare": "studies.compare", "Model": "model.model"}
+_LAZY = {
+    "solve_many": "driver.batch",
+    "compare": "studies.compare",
+    "Model": "model.model",
+    "sensitivity": "derivatives.sensitivity",
+}
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("plots", "testing"):
+    if name in ("layers", "plots", "testing"):
         return _import_module(f"equilib.{name}")
     if name in _LAZY:
         return getattr(_import_module(f"equilib.{_LAZY[name]}"), name)

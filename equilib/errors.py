@@ -8,6 +8,7 @@ __all__ = [
     "InvalidFile",
     "InvalidOption",
     "InvalidProblem",
+    "NotSolved",
     "PluginError",
     "UnsupportedProblem",
 ]
@@ -23,6 +24,10 @@ class InvalidProblem(EquilibError, ValueError):
 
 class InvalidFile(InvalidProblem):
     """A file cannot be read or written."""
+
+
+class NotSolved(InvalidProblem):
+    """A derivative or a layer needs an equilibrium, and the solve did not find one."""
 
 
 class InvalidOption(EquilibError, ValueError):

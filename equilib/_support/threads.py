@@ -2,10 +2,13 @@
 
 import os
 import threading
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import Any
 
 from equilib._support.jit import library, unclocked
+
+_TINY = 100  # Unknowns.
 
 
 class _OneBlasThread:
@@ -22,6 +25,10 @@ class _OneBlasThread:
         ThreadpoolController = library("threadpoolctl").ThreadpoolController
         with unclocked():
             return ThreadpoolController().select(user_api="blas").lib_controllers
+
+    def unless_tiny(self, size: int) -> AbstractContextManager[None]:
+        """BLAS never spreads so little work, and holding it would take longer than the work."""
+        return nullcontext() if size <= _TINY else self
 
     def __enter__(self) -> None:
         with self._lock:

@@ -1,7 +1,6 @@
 """`solve`, and the `Solver` that keeps its work for the next solve."""
 
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -87,9 +86,8 @@ class Solver:
         """Solve from `start`, a point or a Solution, or else from the last solution found."""
         began, problem = clock(), self._problem
         x, y = self._starting_point(start)
-        # The answer would depend on the number of BLAS's own threads. Tiny sizes never use them.
-        size = problem.n + len(problem.b) + len(problem.h)
-        blas = nullcontext() if size <= 100 else one_blas_thread
+        # The answer would depend on the number of BLAS's own threads.
+        blas = one_blas_thread.unless_tiny(problem.n + len(problem.b) + len(problem.h))
         # An interrupted solve may leave a helper thread in the workspace, so it is taken out.
         earlier, newton = self._workspace or (None, NewtonSystem(self._linsolver))
         self._workspace = None

@@ -5,6 +5,7 @@ constraint keeps its multiplier among the unknowns, paired with its slack.
 """
 
 from functools import cached_property
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -16,7 +17,7 @@ from equilib.model.graphs import Compiled, Graph, stacked, substituted
 from equilib.model.layout import Block
 from equilib.model.mistakes import CrowdWatch, symbols_in_use
 from equilib.model.operators import Aggregates, Operator
-from equilib.model.parts import NOBODY, Constraint, Parts
+from equilib.model.parts import NOBODY, Constraint, Parts, Symbol
 
 
 class Derivation:
@@ -47,6 +48,7 @@ class Derivation:
         true = Aggregates(self._meanings, self.variables.graph, self.parameters.graph)
         self._sort_constraints(true)
         self._derive(true)
+        self.effects: dict[tuple[Symbol, ...], Any] = {}  # Kept here for `chain`.
 
     def _sort_constraints(self, aggregates: Aggregates) -> None:
         # As GameBuilder has them: the players' own in turn, and then the shared ones.

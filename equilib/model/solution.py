@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from equilib._support.arrays import Vector
+from equilib.derivatives.sensitivity import Sensitivity
 from equilib.driver.solution import Solution, brief, section
 from equilib.errors import InvalidProblem, suggest
+from equilib.model.chain import Chain
 from equilib.model.derivation import Derivation
 from equilib.model.graphs import Compiled
 from equilib.model.parts import NOBODY, Symbol
@@ -58,6 +60,36 @@ class ModelSolution(Solution):
         expression.evaluator = expression.evaluator or self._evaluator(expression.graph)
         function, symbols = expression.evaluator
         return function(*map(self._of, symbols)).reshape(expression.shape)
+
+    def derivative(self, expression: Any, parameter: Any) -> Vector:
+        """How an expression's value moves with a parameter, as the equilibrium moves with it.
+
+        Parameters
+        ----------
+        expression : any expression of the model, or the multiplier of a constraint
+        parameter : a parameter, or some of its entries
+
+        Returns
+        -------
+        An array of shape `expression.shape + parameter.shape`. Where the derivative does not exist,
+        there is a warning, and the choice is that of `equilib.sensitivity`.
+        """
+        d = self._source
+        expression, parameter = (d.parts.ours(e, "derivative") for e in (expression, parameter))
+        symbol, entries = parameter.selection or (None, np.empty(0, int))
+        if symbol not in d.parameters.spans:
+            raise InvalidProblem(
+                f"`{parameter.text}` is no parameter of the model that was solved."
+            )
+        z = np.concatenate([self.x, self.nu, self.lam])
+        self._sensitivity.warn_if_undefined()
+        chain = Chain(d, expression, [symbol])
+        found = chain.jacobian(self._sensitivity, z, self._parameters, entries)
+        return found.reshape(expression.shape + parameter.shape)
+
+    @cached_property
+    def _sensitivity(self) -> Sensitivity:
+        return Sensitivity.at(self._problem, self)
 
     @property
     def _source(self) -> Derivation:
