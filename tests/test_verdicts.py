@@ -187,3 +187,11 @@ def test_the_message_names_the_conflict():
 
 def test_a_slow_run_is_not_called_infeasible():
     assert equilib.solve(problems.dense(30), "fbs", max_iter=50).status == "max_iter"
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_rounding_far_out_does_not_hide_a_small_conflict(seed):
+    rng = np.random.default_rng(seed)
+    v = rng.normal(size=3)
+    problem = equilib.AffineVI(np.outer(v, v), v + 1e-4 * rng.normal(size=3))
+    assert equilib.solve(problem, "pd-ipm").status == "no_solution"

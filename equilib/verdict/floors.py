@@ -16,11 +16,11 @@ _HOPS = 8  # Each costs a pass over the matrix. Stopping early only makes the ve
 
 def raise_sizes(structure: Structure, terms: Terms, widths: Vector) -> None:
     """Put a floor under the sizes."""
-    _raise_sizes(structure, terms, widths, np.zeros((5, len(terms.z))))
+    find_floors(structure, terms, widths, np.zeros((5, len(terms.z))))
 
 
 @kernel
-def _raise_sizes(structure: Structure, terms: Terms, widths: Vector, scratch: Vector) -> None:
+def find_floors(structure: Structure, terms: Terms, widths: Vector, scratch: Vector) -> None:
     """For an equation whose terms have all but vanished, what they would be if they had not.
 
     An unknown's reach is the least at which it would rival the terms of an equation with a telling

@@ -15,9 +15,9 @@ from equilib.verdict.residuals import EXACT, FAINT, UNDEFINED, Residuals, measur
 from equilib.verdict.sampling import Sampler
 from equilib.verdict.sizes import CANCELLED
 
-_RESIDUE = 1e-14  # A row that no point can meet has no terms to measure by: this much is zero.
-_NEAR = 1e-7  # Only a point that is this good as a whole has floors put under its equations.
-_ROUGH = 0.1  # Of a residual: an equation that is further off does not hold at all.
+RESIDUE = 1e-14  # A row that no point can meet has no terms to measure by: this much is zero.
+NEAR = 1e-7  # Only a point that is this good as a whole has floors put under its equations.
+ROUGH = 0.1  # Of a residual: an equation that is further off does not hold at all.
 _LOST = 2e-13  # A hundred roundings. A constant that is less of its equation cannot be checked.
 _NEAR_ZERO = 1e-6  # Further out, x's own terms cover the rounding of constants near 1.
 _SHRINK = 2.0**-100
@@ -68,7 +68,7 @@ class Judge:
     def _drop_residue(self) -> None:
         """Read 0 >= 1e-16 as 0 >= 0; likewise if the bounds keep a row's terms from exceeding 0."""
         problem, c = self.problem, self.constant[self.problem.n :]
-        faint = ((abs(c) < _RESIDUE) & (c != 0)).nonzero()[0]
+        faint = ((abs(c) < RESIDUE) & (c != 0)).nonzero()[0]
         if len(faint):
             helpful = sp.diags_array(-np.sign(c[faint])) @ self.rows.to_scipy()[faint]
             met = (helpful > 0) @ (problem.ub > 0) | (helpful < 0) @ (problem.lb < 0)
@@ -120,7 +120,7 @@ class Judge:
         return equations.structure, terms
 
     def examine(
-        self, z: Vector, matters_below: float = _ROUGH, floored: bool = True, shrinks: int = 3
+        self, z: Vector, matters_below: float = ROUGH, floored: bool = True, shrinks: int = 3
     ) -> Finding:
         """The verdict on z, which must lie within `lower` and `upper`.
 
@@ -136,7 +136,7 @@ class Judge:
         if (
             floored
             and (worst := found.residuals.worst) > EXACT
-            and found.overall < min(_NEAR, CANCELLED * worst)
+            and found.overall < min(NEAR, CANCELLED * worst)
         ):
             floors.raise_sizes(structure, terms, self.upper - self.lower)
             found = self._measure(structure, terms, totals[1])
@@ -150,7 +150,9 @@ class Judge:
         if (loose := ~lost & (groups.hold < FAINT)).any():
             most = CANCELLED / FAINT * groups.hold * terms.moving
             np.minimum(terms.size, most, out=terms.size, where=loose)
-            found = self._measure(structure, terms, totals[1])
+            # Being so far out is the point's own doing, so the rounding there is no excuse.
+            strict = structure._replace(rounding=np.where(loose, 0.0, structure.rounding))
+            found = self._measure(strict, terms, totals[1])
         if not (lost.any() and shrinks):
             return found
         # If there is no constant to lose, as when only relative prices matter, any multiple of the
@@ -201,10 +203,10 @@ class Judge:
         """The groups, if any equation that holds has a constant that its terms dwarf."""
         problem = self.problem
         tying = abs(terms.constant) < FAINT * terms.moving
-        tying &= abs(terms.value) < _ROUGH * terms.moving
+        tying &= abs(terms.value) < ROUGH * terms.moving
         # A zero in the data is no loss, nor is residue. A zero that F seems to have may be one.
         faint = tying & (terms.constant != 0)
-        faint[problem.n :] &= abs(terms.constant[problem.n :]) > 100 * _RESIDUE
+        faint[problem.n :] &= abs(terms.constant[problem.n :]) > 100 * RESIDUE
         if not self._linear:
             faint[: problem.n] = tying[: problem.n]
         if not faint.any():
