@@ -63,7 +63,7 @@ def test_no_algorithm_can_claim_a_verdict():
 
 def test_a_fallback_of_algorithm_shows(monkeypatch):
     monkeypatch.setattr(equilib.algorithms, "Lemke", Idle)
-    solution = equilib.solve(problems.harker())
+    solution = equilib.solve(equilib.AffineVI([[0, 1], [-1, 0]], [-1, 1], lb=0))
     assert (solution.status, solution.algorithm) == ("solved", "pd-ipm")
     assert any("ended with numerical_error; auto fell back on pd-ipm" in n for n in solution.notes)
 

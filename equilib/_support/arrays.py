@@ -15,7 +15,7 @@ Mask: TypeAlias = NDArray[np.bool_]
 Matrix: TypeAlias = Any  # A 2-D float64 array, or a scipy csr_array.
 
 # 1e20 stands for infinity, as in most QP solvers. The margin admits its float32 rounding.
-_INFINITE = 0.999999e20
+INFINITE = 0.999999e20
 
 
 def as_numbers(name: str, value: Any, missing: float = np.nan) -> Vector:
@@ -87,14 +87,14 @@ def as_limits(name: str, value: Any, size: int, absent: float, broadcast: bool =
         array = np.full(size, array)
     elif array.shape != (size,):
         array = as_flat(name, array, size)
-    if not np.abs(array).max(initial=0) < _INFINITE:
+    if not np.abs(array).max(initial=0) < INFINITE:
         toward_absent = array if absent > 0 else -array
-        allowed = toward_absent > -_INFINITE
+        allowed = toward_absent > -INFINITE
         if not allowed.all():
             position = int(allowed.argmin())
             reason = "" if np.isnan(array[position]) else ", which no point can meet"
             raise InvalidProblem(f"{name}[{position}] is {_spell(array[position])}{reason}.")
-        array[toward_absent >= _INFINITE] = absent
+        array[toward_absent >= INFINITE] = absent
     return array
 
 

@@ -7,8 +7,11 @@ from contextlib import contextmanager
 from functools import cache, cached_property, update_wrapper
 from importlib import import_module
 from math import inf
+from pathlib import Path
 from time import perf_counter
+from types import ModuleType
 from typing import Any, TypeVar, cast
+from zlib import crc32
 
 from equilib._support.terminal import say
 
@@ -69,6 +72,12 @@ def inner_kernel(function: Function) -> Function:
 def allocating_kernel(function: Function) -> Function:
     """A kernel that may create and return arrays. Its sums keep their order."""
     return cast(Function, _Kernel(function, fastmath=False))
+
+
+def source_stamp(*modules: ModuleType) -> int:
+    """A number that changes when any of these files is edited."""
+    paths = [Path(module.__file__ or "") for module in modules]
+    return crc32(b"".join(path.read_bytes() for path in paths if path.is_file()))
 
 
 class _Pause:

@@ -1,5 +1,6 @@
 """What a solve says: the iteration table, advice, and what a certificate means."""
 
+from functools import cache
 from math import isnan
 from typing import Any
 
@@ -16,6 +17,11 @@ _NAMED = 8
 
 PRICES_NOT_UNIQUE = "The equality rows are dependent, so their prices (lam) are not unique."
 TABLE_HEADER = "iteration  stationarity  feasibility  complementarity         mu    seconds"
+
+
+@cache
+def solved(tol: float) -> str:
+    return f"The residuals are within the tolerance of {tol:g}."
 
 
 def table_row(record: Record) -> str:

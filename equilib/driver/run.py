@@ -37,8 +37,9 @@ class Run:
         self.abandoned_workspace = False
         task.newton.begin(task.vi, tally.deadline)
 
-    def solve(self, choices: Iterable[tuple[Algorithm, str]]) -> Solution:
+    def solve(self, choices: Iterable[tuple[Algorithm, str]], earlier: list[str]) -> Solution:
         notes = self._task.newton.notes
+        notes += earlier
         failures: list[Stop] = []
         try:
             for algorithm, why in choices:
@@ -111,7 +112,7 @@ class Run:
         )
         worst, tol = best.residuals.worst, tally.settings.tol
         if worst <= tol and self._proofs.certificate is None:
-            status, message = Status.SOLVED, f"The residuals are within the tolerance of {tol:g}."
+            status, message = Status.SOLVED, messages.solved(tol)
             if objection := problem._objection(best.x, best.y):
                 status, message = Status.SADDLE, f"{objection[0]} Try another start."
         elif status not in (Status.INFEASIBLE, Status.NO_SOLUTION):

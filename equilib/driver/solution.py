@@ -1,7 +1,7 @@
 """What a solve returns."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -40,6 +40,21 @@ class Progress(NamedTuple):
     seconds: float
 
 
+class _Deferred:
+    """A field that may be given as a function, which is called when the field is first read."""
+
+    def __set_name__(self, _: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, owner: Any, _: Any = None) -> Vector | None:
+        if owner is not None and callable(value := vars(owner)[self._name]):
+            vars(owner)[self._name] = value()
+        return None if owner is None else vars(owner)[self._name]
+
+    def __set__(self, owner: Any, value: Any) -> None:
+        vars(owner)[self._name] = value
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution:
     """The outcome of a solve, with the best point found.
@@ -76,7 +91,10 @@ class Solution:
     history: tuple[Record, ...] = ()
     certificate: Certificate | None = None
     players: Players | None = None
-    player_costs: Vector | None = None
+    player_costs: _Deferred = _Deferred()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"player_costs": self.player_costs}
 
     @property
     def solved(self) -> bool:
@@ -130,6 +148,13 @@ class Solution:
         return section("players", players, len(strategies)) + section(
             "prices", prices, len(self.players.shared)
         )
+
+
+def assembled(**fields: Any) -> Solution:
+    """As Solution(**fields), whose checks on each field would be felt in a control loop."""
+    solution = Solution.__new__(Solution)
+    vars(solution).update(fields)
+    return solution
 
 
 def section(title: str, rows: list[tuple[str, str]], total: int = 0) -> list[str]:

@@ -1,5 +1,6 @@
 """`solve`, and the `Solver` that keeps its work for the next solve."""
 
+import copy
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,8 +12,10 @@ from equilib._support.jit import clock
 from equilib._support.threads import one_blas_thread
 from equilib.algorithms import Algorithm, Task
 from equilib.driver import choice
+from equilib.driver.rows import Batch, Rows
 from equilib.driver.run import Run
 from equilib.driver.settings import Settings
+from equilib.driver.shortcut import GAVE_UP, Shortcut
 from equilib.driver.solution import Progress, Solution
 from equilib.driver.tally import Tally
 from equilib.errors import InvalidProblem
@@ -20,6 +23,7 @@ from equilib.kkt.box_vi import BoxVI
 from equilib.kkt.newton_system import NewtonSystem
 from equilib.linsolvers import LinearSolver
 from equilib.problems.vi import VI, AffineVI
+from equilib.status import Status
 from equilib.verdict.judge import Judge
 
 
@@ -36,6 +40,8 @@ class Solver:
     >>> solver.solve().x.round(6)
     array([2., 0.])
     """
+
+    _expects_more = True
 
     def __init__(
         self,
@@ -68,10 +74,14 @@ class Solver:
         self._workspace: tuple[BoxVI, NewtonSystem] | None = None
         self._last: tuple[Vector, Vector] | None = None
         self._solved: VI | None = None
+        self._shortcut: Shortcut | None = None
+        # Pivots show no progress before their end, and use no linear solver that could be named.
+        self._may_pivot = isinstance(problem, AffineVI) and not verbose
+        self._may_pivot &= (self._algorithm, self._linsolver, callback, max_iter) == (None,) * 4
 
     def __getstate__(self) -> dict[str, Any]:
         """Factors belong to native libraries, so a copy makes its own. It keeps the last answer."""
-        return vars(self) | {"_workspace": None}
+        return vars(self) | {"_workspace": None, "_shortcut": None}
 
     @property
     def problem(self) -> VI:
@@ -85,14 +95,45 @@ class Solver:
     def solve(self, start: Any = None) -> Solution:
         """Solve from `start`, a point or a Solution, or else from the last solution found."""
         began, problem = clock(), self._problem
+        shortcut = self._find_shortcut(start, began) if self._may_pivot else None
+        solution = shortcut.solve(problem, self._settings.tol, began) if shortcut else None
+        if solution is None:
+            solution = self._run(start, began, [GAVE_UP] if shortcut else [])
+            self._prepare_shortcut(solution)
+        if solution.status is Status.SOLVED:
+            self._last = solution.x.copy(), np.concatenate((solution.nu, solution.lam))
+            self._solved = problem
+        return solution
+
+    def _find_shortcut(self, start: Any, began: float) -> Shortcut | None:
+        problem, shortcut, limit = self._problem, self._shortcut, self._settings.time_limit
+        if shortcut is None or not shortcut.fits(problem):
+            judge = Judge(problem, shortcut.judge if shortcut else None)
+            shortcut = self._shortcut = Shortcut(judge)
+            if shortcut.suits_cold and start is None and self._last is None:
+                shortcut.prepare()
+        in_time = limit is None or clock() - began < limit
+        return shortcut if shortcut.pivots and start is None and in_time else None
+
+    def _prepare_shortcut(self, solution: Solution) -> None:
+        """Now, so that no step of a control loop has to wait for it."""
+        shortcut, before = self._shortcut, self._solved
+        if shortcut is None or not (shortcut.suits_warm and solution.solved):
+            return
+        if shortcut.fits(before) if before else self._expects_more:
+            shortcut.prepare(solution)
+
+    def _run(self, start: Any, began: float, notes: list[str]) -> Solution:
+        problem = self._problem
         x, y = self._starting_point(start)
         # The answer would depend on the number of BLAS's own threads.
         blas = one_blas_thread.unless_tiny(problem.n + len(problem.b) + len(problem.h))
         # An interrupted solve may leave a helper thread in the workspace, so it is taken out.
         earlier, newton = self._workspace or (None, NewtonSystem(self._linsolver))
+        lender = self._shortcut or earlier
         self._workspace = None
         with blas, crew.using(self._settings.threads), np.errstate(all="ignore"):
-            judge, around = Judge(problem, earlier.judge if earlier else None), None
+            judge, around = Judge(problem, lender.judge if lender else None), None
             if not isinstance(problem, AffineVI):
                 x, around = _nonlinear_start(judge, x)
             vi = BoxVI.of(judge, around, earlier)
@@ -100,13 +141,63 @@ class Solver:
             stale = start is None and self._last is not None and self._solved is not problem
             task = Task(vi, z, newton, self._settings.tol)
             run = Run(task, Tally(self._settings, began), stale)
-            solution = run.solve(self._choices(warm=start is not None or self._last is not None))
-        if not run.abandoned_workspace:
+            choices = self._choices(warm=start is not None or self._last is not None)
+            solution = run.solve(choices, notes)
+        if run.abandoned_workspace:
+            self._shortcut = None
+        else:
             self._workspace = vi, newton
-        if solution.solved:
-            self._last = solution.x.copy(), np.concatenate([solution.nu, solution.lam])
-            self._solved = problem
         return solution
+
+    def solve_batch(
+        self, *, f: Any = None, b: Any = None, h: Any = None, lb: Any = None, ub: Any = None
+    ) -> Batch:
+        """Solve many problems that differ from this one only in their vectors, on all cores.
+
+        A failure, or a NaN in the data, touches only its own row. The Solver itself stays as it is.
+
+        Parameters
+        ----------
+        f, b, h, lb, ub : one vector to a row, or a single vector for all rows
+
+        Returns
+        -------
+        Batch
+            With `x`, `nu`, `lam`, `solved`, `status`, `message` and `residual`, one to a row.
+        """
+        given = {"f": f, "b": b, "h": h, "lb": lb, "ub": ub}
+        rows = Rows(
+            self._problem, {key: value for key, value in given.items() if value is not None}
+        )
+        with one_blas_thread, crew.using(self._settings.threads):
+            worker = self._fork()
+            if self._may_pivot and self._settings.time_limit != 0:
+                rows.pivot(self._shortcut_for_rows(rows, worker), self._settings.tol)
+            rows.finish(lambda: self._fork()._solve_apart)
+        return rows.batch
+
+    def _fork(self) -> "Solver":
+        twin = copy.copy(self)
+        twin._may_pivot = False
+        return twin
+
+    def _solve_apart(self, problem: VI) -> Solution:
+        """With this workspace, but so that the next solve starts as this one did."""
+        self._problem = problem
+        return self._run(None, clock(), [])
+
+    def _shortcut_for_rows(self, rows: Rows, worker: "Solver") -> Shortcut:
+        shortcut = self._shortcut
+        if shortcut is None or shortcut.pivots is None or not shortcut.fits(self._problem):
+            shortcut = Shortcut(Judge(self._problem))
+            ready = shortcut.suits_cold and shortcut.prepare()
+            if (
+                shortcut.suits_warm
+                and not ready
+                and (answer := rows.first_answer(worker._solve_apart))
+            ):
+                shortcut.prepare(answer)
+        return shortcut
 
     def _starting_point(self, start: Any) -> tuple[Vector | None, Vector]:
         problem = self._problem
@@ -190,4 +281,5 @@ def solve(
         verbose=verbose,
         threads=threads,
     )
+    solver._expects_more = False
     return solver.solve(start)

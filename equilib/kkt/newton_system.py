@@ -53,6 +53,7 @@ class NewtonSystem:
         self._analysed: KKTMatrix | None = None
         self._choices: list[tuple[LinearSolver, str]] = []
         self._workspace: Factorization | None = None
+        self._kept: tuple[Factorization, KKTMatrix, Vector] | None = None
         self._slowest = 0.0
         self._diagonal = self._weights = self._padded = np.empty(0)
 
@@ -129,14 +130,23 @@ class NewtonSystem:
             try:
                 self._analyse()
                 assert self._workspace is not None
-                self.factorizations += 1
-                self._native(self._workspace.factor, self._matrix, self._diagonal)
+                if not self._has_these_factors():
+                    self.factorizations, self._kept = self.factorizations + 1, None
+                    self._native(self._workspace.factor, self._matrix, self._diagonal)
+                    if self._regularization:
+                        self._kept = self._workspace, self._matrix, self._diagonal.copy()
                 self.is_factored = True
                 return
             except np.linalg.LinAlgError as error:
                 failure = str(error)
                 self._recover(failure)
         raise Stop(Status.NUMERICAL_ERROR, f"The Newton system cannot be factored: {failure}.")
+
+    def _has_these_factors(self) -> bool:
+        """A re-solve often begins on the very active set that the last solve ended on."""
+        workspace, matrix, diagonal = self._kept or (None, None, np.empty(0))
+        same = workspace is self._workspace and matrix is self._matrix
+        return same and np.array_equal(diagonal, self._diagonal)
 
     @property
     def diagonal(self) -> Vector:

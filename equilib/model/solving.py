@@ -25,6 +25,8 @@ _ESCAPES = 5  # Each moves one player off a saddle, and costs a solve.
 class _FollowingSolver(Solver):
     """Is handed each new problem whole, and may take over another solver's last answer."""
 
+    _expects_more = False
+
     def follow(self, problem: VI, earlier: "_FollowingSolver | None") -> None:
         self._problem = problem
         if earlier is not None:
@@ -48,6 +50,10 @@ class Session:
         if self._edition != (edition := self.derivation.parts.edition):
             self._parameters = self.derivation.parameter_values()
             self._problem, self._edition = self.instances.at(self._parameters), edition
+
+    def forget(self) -> None:
+        """Let the next solve start cold."""
+        self._solver = None
 
     def problem(self) -> VI:
         self._refresh()

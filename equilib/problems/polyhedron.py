@@ -16,14 +16,18 @@ def checked_rows(names: tuple[str, str], matrix: Any, offset: Any, n: int) -> tu
     if matrix is None:
         raise InvalidProblem(f"{offset_name} is given without {matrix_name}.")
     matrix = as_matrix(matrix_name, matrix, n)
-    rows = matrix.shape[0]
+    return matrix, checked_offset(names, offset, matrix.shape[0])
+
+
+def checked_offset(names: tuple[str, str], offset: Any, rows: int) -> Vector:
+    """b or h, for so many rows."""
     if offset is None:
         if rows:
-            raise InvalidProblem(f"{matrix_name} is given without {offset_name}.")
-        return matrix, np.empty(0)
-    if offset_name == "b":
-        return matrix, as_limits("b", offset, rows, np.inf, broadcast=False)
-    return matrix, as_vector(offset_name, offset, rows)
+            raise InvalidProblem(f"{names[0]} is given without {names[1]}.")
+        return np.empty(0)
+    if names[1] == "b":
+        return as_limits("b", offset, rows, np.inf, broadcast=False)
+    return as_vector(names[1], offset, rows)
 
 
 def checked_bounds(lb: Any, ub: Any, n: int) -> tuple[Vector, Vector]:

@@ -14,7 +14,7 @@ from equilib.errors import InvalidProblem, suggest
 from equilib.problems.differences import finite_differences
 from equilib.problems.operators import as_operator
 from equilib.problems.players import Players
-from equilib.problems.polyhedron import checked_bounds, checked_rows
+from equilib.problems.polyhedron import checked_bounds, checked_offset, checked_rows
 from equilib.problems.spectrum import least_symmetric_eigenvalue
 
 
@@ -90,13 +90,22 @@ class VI(ABC):
         twin._assign(data)
         return twin
 
+    def __copy__(self) -> Self:
+        twin = type(self).__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
     def _assign(self, data: dict[str, Any]) -> None:
-        for names in (("A", "b"), ("G", "h")):
-            matrix, offset = (data.get(key, getattr(self, key)) for key in names)
-            if not data.keys().isdisjoint(names):
-                checked = checked_rows(names, matrix, offset, self.n)
-                # Arrays that were not replaced stay the same objects, so solvers can reuse work.
-                vars(self).update((k, v) for k, v in zip(names, checked, strict=True) if k in data)
+        # Arrays that were not replaced stay the same objects, so solvers can reuse work.
+        for matrix, offset in (("A", "b"), ("G", "h")):
+            if matrix in data:
+                given = data[matrix], data.get(offset, getattr(self, offset))
+                vars(self)[matrix], vars(self)[offset] = checked_rows(
+                    (matrix, offset), *given, self.n
+                )
+            elif offset in data:
+                rows = len(getattr(self, offset))
+                vars(self)[offset] = checked_offset((matrix, offset), data[offset], rows)
         if "lb" in data or "ub" in data:
             lb, ub = data.get("lb", self.lb), data.get("ub", self.ub)
             self.lb, self.ub = checked_bounds(lb, ub, self.n)

@@ -1,0 +1,126 @@
+"""Small and dense affine problems, by pivots and the verdict alone: no presolve, and no loop."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from equilib._support.arrays import Indices, Vector
+from equilib._support.jit import clock
+from equilib._support.threads import one_blas_thread
+from equilib.algorithms.shared.basis import FAILED, FREE, LOWER, UPPER
+from equilib.algorithms.shared.tableau import Pivots
+from equilib.driver import messages
+from equilib.driver.solution import Record, Solution, assembled
+from equilib.problems.vi import VI, AffineVI
+from equilib.status import Status
+from equilib.verdict.judge import Finding, Judge
+from equilib.verdict.many import Judges, conditions
+from equilib.verdict.residuals import Residuals
+
+# Rough nanoseconds. The general path has a fixed cost, and one for each entry of its matrix; these
+# are its least, so the shortcut is taken only where it is sure to win.
+_COLD, _COLD_ENTRY, _WARM, _WARM_ENTRY = 1.5e6, 120.0, 5e5, 25.0
+_PRODUCT, _SWEEP = 0.05, 0.25  # For one operation in a matrix product, and in a pass over a row.
+_TYPICAL_PASSES = 4  # Over the tableau's n columns, in a re-solve.
+_PAYBACK = 30  # Re-solves, within which a tableau must have paid for itself.
+_FRESH = "auto chose lemke: the problem is strongly monotone, and small enough to pivot."
+_KEPT = "auto chose lemke: only vectors have changed, so it goes on from its last basis."
+GAVE_UP = "lemke's pivots did not reach an answer quickly; auto fell back on its other methods."
+
+
+class Shortcut:
+    """For one set of matrices.
+
+    Attributes
+    ----------
+    judge : of the first problem that had them
+    pivots : the tableau, once there is one
+    """
+
+    def __init__(self, judge: Judge) -> None:
+        problem = judge.problem
+        assert isinstance(problem, AffineVI)
+        self.judge, self._matrices = judge, (problem.W, problem.A, problem.G)
+        self.pivots: Pivots | None = None
+        self._matrix = matrix = judge.equations(None).matrix
+        n, size, entries = matrix.n, matrix.n + matrix.m, len(matrix.entries.values)
+        tableau = 2 * _PRODUCT * n * size * size + 20 * _SWEEP * size * size
+        pivot, cold = _SWEEP * n * (size + 3 * n) / 2, _COLD + _COLD_ENTRY * entries
+        saved = _WARM + _WARM_ENTRY * entries - _SWEEP * n * size * _TYPICAL_PASSES
+        self.suits_cold = tableau + 2 * (size + n) * pivot < cold
+        self.suits_warm = self.suits_cold or tableau < _PAYBACK * saved
+        self._budget, self._is_fresh = 2 * cold / _SWEEP, True
+
+    def fits(self, problem: Any) -> bool:
+        W, A, G = self._matrices
+        return problem.W is W and problem.A is A and problem.G is G
+
+    def prepare(self, answer: Solution | None = None) -> bool:
+        """Make the tableau if need be, and go to the basis of `answer`. False if there is none."""
+        sides = None if answer is None else _sides(answer)
+        if self.pivots is None:
+            equalities, free = len(self.judge.problem.h), None if sides is None else sides == FREE
+            size = self._matrix.size
+            with one_blas_thread.unless_tiny(size), np.errstate(all="ignore"):
+                self.pivots = Pivots.of(self._matrix, equalities, free)
+            if self.pivots is None:
+                self.suits_cold, self.suits_warm = False, self.suits_warm and answer is None
+                return False
+            self._judges = Judges(self.judge)
+        if sides is not None:
+            self.pivots.move_to(sides)
+            self._is_fresh = False
+        return True
+
+    def solve_rows(self, data: Vector, alone: bool) -> tuple[Vector, Indices, Vector]:
+        """Points, their counts of pivots, and what `Judges` finds."""
+        assert self.pivots is not None
+        points, counts = self.pivots.solve(data, self._budget, alone)
+        return points, counts, (self._judges if alone else Judges(self.judge)).examine(data, points)
+
+    def examine(self, problem: VI, z: Vector, tol: float) -> Finding:
+        with np.errstate(all="ignore"):
+            return Judge(problem, self.judge).examine(z, tol)
+
+    def solve(self, problem: Any, tol: float, began: float) -> Solution | None:
+        """None, unless it is solved."""
+        assert self.pivots is not None
+        points, counts, found = self.solve_rows(conditions(problem), True)
+        z, count, force = points[0], counts.item(), found[0, 4:]
+        *three, final = found[0, :4].tolist()
+        residuals = Residuals(*three)
+        if count != FAILED and not final:
+            residuals, force, *_ = self.examine(problem, z, tol)
+        if count == FAILED or not max(residuals) <= tol:
+            return None
+        self.pivots.keep()
+        n, kept, seconds = problem.n, problem.n + len(problem.b), clock() - began
+        notes = (_FRESH if self._is_fresh else _KEPT,)
+        solution = assembled(
+            status=Status.SOLVED,
+            message=messages.solved(tol),
+            x=z[:n],
+            nu=z[n:kept],
+            lam=z[kept:],
+            nu_lb=(pushing := np.maximum(force, 0.0)),
+            nu_ub=pushing - force,
+            residuals=residuals,
+            algorithm="lemke",
+            linsolver="dense-lu",
+            notes=notes if self.pivots.idle is None else (*notes, messages.PRICES_NOT_UNIQUE),
+            iterations=count,
+            factorizations=int(self._is_fresh),
+            evaluations=2,
+            seconds=seconds,
+            history=(Record(count, *residuals, np.nan, seconds),),
+            players=problem.players,
+            player_costs=partial(problem.costs, z[:n].copy()),
+        )
+        self._is_fresh = False
+        return solution
+
+
+def _sides(answer: Solution) -> Indices:
+    of_x = np.where(answer.nu_lb > 0, LOWER, np.where(answer.nu_ub > 0, UPPER, FREE))
+    return np.r_[of_x, np.where(answer.nu > 0, FREE, LOWER), np.full(len(answer.lam), FREE)]
