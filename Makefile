@@ -2,13 +2,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lowest lint docs bench study schema
+.PHONY: demo test layers lowest lint docs bench study schema
 
 demo: $(VENV)/.installed
 	$(BIN)/equilib solve ev-charging
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal
+
+# Apart from `test`, since these libraries are large. On Linux, PyPI's PyTorch brings CUDA with it:
+# for a CPU build, set PIP_EXTRA_INDEX_URL to the index that PyTorch's own guide names.
+layers: $(VENV)/.installed-dev
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[torch,jax]' 'torch==2.13.0'
+	$(BIN)/pytest -n 2 -m layers
 
 # A quick part of the tests, on the oldest libraries that pyproject.toml allows.
 lowest:

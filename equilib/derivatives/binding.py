@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from equilib._support.arrays import Mask, Vector
+from equilib._support.arrays import Mask
 from equilib.verdict.judge import Finding, Judge
 
 _NOTHING = 1e-10  # Of a relative price or slack. An exact answer has no more rounding than this.
