@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from equilib.driver.batch import solve_many
     from equilib.model.model import Model
     from equilib.studies.compare import compare
+    from equilib.studies.optimum import system_optimum
 
 __all__ = [
     "VI",
@@ -65,6 +66,7 @@ __all__ = [
     "sensitivity",
     "solve",
     "solve_many",
+    "system_optimum",
 ]
 
 _lend_solver(_least_cost_point)
@@ -74,6 +76,7 @@ _LAZY = {
     "solve_many": "driver.batch",
     "compare": "studies.compare",
     "Model": "model.model",
+    "system_optimum": "studies.optimum",
     "sensitivity": "derivatives.sensitivity",
 }
 

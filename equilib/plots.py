@@ -19,7 +19,7 @@ from equilib.studies.comparison import Comparison
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["convergence", "performance_profile", "residuals", "scaling", "solution"]
+__all__ = ["convergence", "flow_map", "performance_profile", "residuals", "scaling", "solution"]
 
 _FLOOR = 1e-17  # A residual of exactly zero has no place on a log axis.
 _COSTS = ["seconds", "iterations", "evaluations", "factorizations"]
@@ -138,6 +138,42 @@ def solution(problem: VI, result: Solution, ax: "Axes | None" = None) -> "Axes":
     if len(result.strategies) > _MOST_NAMED:
         return _crowd(problem, result, ax)
     return _few(problem, result, ax)
+
+
+def flow_map(
+    roads: Wardrop,
+    result: Solution,
+    nodes: Mapping[int, tuple[float, float]],
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """A road network's links: the wider the more flow, and the darker the nearer to capacity.
+
+    Parameters
+    ----------
+    roads, result : the problem and its solution
+    nodes : {node: (x, y)}, as `read_nodes` gives them
+    ax : the axes to draw on; by default those of a new figure
+    """
+    ax, network, flows = _axes(ax), roads.network, roads.link_flows(result.x)
+    from matplotlib.collections import LineCollection
+
+    for node in sorted({*network.nodes.tolist()} - nodes.keys())[:1]:
+        raise InvalidOption(f"Node {node} of the network has no place among the nodes given.")
+    places = np.array([nodes[node] for node in network.nodes.tolist()], float)
+    ends = np.stack([places[at] for at in network.ends], axis=1)
+    # Each direction keeps to its right.
+    right = (ends[:, 1] - ends[:, 0]) @ [[0, -1], [1, 0]]
+    lengths = np.linalg.norm(right, axis=1, keepdims=True)
+    ends += (0.06 * np.median(lengths) * right / np.where(lengths > 0, lengths, 1))[:, None]
+    loads, order = flows * network.law()[2], np.argsort(flows)
+    widths = 0.2 + min(6.0, 250 / len(flows) ** 0.5) * flows / (flows.max() or 1.0)
+    lines = LineCollection(list(ends[order]), linewidths=widths[order], array=loads[order])
+    lines.set(cmap="viridis_r", clim=(0, max(1.0, np.quantile(loads, 0.98))))
+    ax.add_collection(lines)
+    ax.figure.colorbar(lines, ax=ax, label="flow / capacity", extend="max")
+    ax.autoscale()
+    ax.set(aspect="equal", xticks=[], yticks=[])
+    return _finish(ax, "", "", roads.name)
 
 
 def _few(problem: VI, result: Solution, ax: "Axes") -> "Axes":

@@ -36,7 +36,7 @@ def test_first_order_methods_never_claim_a_wrong_point(algorithm, planted):
     assert not solution.solved or kkt_error(planted.problem, solution) <= 1e-7
 
 
-@pytest.mark.parametrize("algorithm", AFFINE)
+@pytest.mark.parametrize("algorithm", [*AFFINE, "bush"])
 def test_built_in_algorithms_conform(algorithm):
     testing.check_algorithm(algorithm)
 

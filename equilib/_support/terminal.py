@@ -12,3 +12,10 @@ def say(message: str) -> None:
     if has_error_stream():
         with suppress(OSError):
             print("equilib:", " ".join(message.splitlines()), file=sys.stderr, flush=True)
+
+
+def show_line(text: str) -> None:
+    """Write over the last such line, if a person is watching. An empty text clears it."""
+    if has_error_stream() and sys.stderr.isatty():
+        with suppress(OSError):
+            print(f"\r{text:<60}\r", end="", file=sys.stderr, flush=True)

@@ -2,6 +2,7 @@
 
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
 from equilib.algorithms.best_response import BestResponse
+from equilib.algorithms.bush import Bush
 from equilib.algorithms.douglas_rachford import DouglasRachford
 from equilib.algorithms.fbf import ForwardBackwardForward
 from equilib.algorithms.fbs import ForwardBackward
@@ -24,6 +25,7 @@ for _built_in in (
     Lemke,
     Newton,
     Semismooth,
+    Bush,
 ):
     _registry.include(_built_in.name, _built_in)
 available, get, register = _registry.available, _registry.get, _registry.register
@@ -31,6 +33,7 @@ available, get, register = _registry.available, _registry.get, _registry.registe
 __all__ = [
     "Algorithm",
     "BestResponse",
+    "Bush",
     "DouglasRachford",
     "ForwardBackward",
     "ForwardBackwardForward",

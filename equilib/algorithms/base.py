@@ -1,7 +1,7 @@
 """What an algorithm must provide, and what it is given."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from enum import Enum
 from math import nan
@@ -14,13 +14,29 @@ from equilib.kkt.newton_system import NewtonSystem
 
 
 class Need(Enum):
-    """What an algorithm can require. The first two are checked before it runs."""
+    """What an algorithm can require. The first three are checked before it runs."""
 
     AFFINE = "an affine operator"
     PLAYERS = "a game with players"
+    ROADS = "a road network with BPR times, and with no update but to b and h"
     LINSOLVER = "a linear solver"
     # A problem that is not monotone is still tried, since the answer is checked anyway.
     MONOTONE = "a monotone operator"
+
+
+class Deferred(NamedTuple):
+    """For a method that can tell, far more cheaply than the driver, that it is not done yet.
+
+    Attributes
+    ----------
+    error : its own estimate of the residual, which is shown as progress and never trusted
+    is_promising : whether the point is worth judging
+    write : fills in z, and is called before z is read
+    """
+
+    error: float
+    is_promising: bool
+    write: Callable[[], None]
 
 
 class Iterate(NamedTuple):
@@ -38,6 +54,7 @@ class Iterate(NamedTuple):
     mu: float = nan
     steps: int = 1
     polished: bool = False
+    deferred: Deferred | None = None
 
 
 @dataclass

@@ -103,12 +103,14 @@ def require_writable(path: str, suffixes: Sequence[str], inputs: Sequence[str | 
 
 
 @contextmanager
-def panels(path: str, count: int, columns: int = 2) -> Iterator[list[Any]]:
+def panels(
+    path: str, count: int, columns: int = 2, size: tuple[float, float] = (5.5, 3.8)
+) -> Iterator[list[Any]]:
     """Axes to draw on, written to `path` afterwards. No display is needed."""
     from matplotlib.figure import Figure
 
     rows = -(-count // columns)
-    figure = Figure(figsize=(5.5 * columns, 3.8 * rows), layout="constrained")
+    figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
     yield [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
     picture = io.BytesIO()
     figure.savefig(picture, format=Path(path).suffix[1:].lower(), dpi=120)

@@ -128,6 +128,8 @@ class Attempt:
             task.max_steps = 1 if watched else limit - tally.iterations
             if (iterate := self._next(iterates)) is None:
                 return
+            if iterate.deferred is not None:
+                tally.show(algorithm.name, iterate.deferred.error)
             if tally.iterations < limit and (
                 tally.iterations < due or (not watched and self._is_hopeless(iterate))
             ):
@@ -151,8 +153,10 @@ class Attempt:
         raise Ended(Status.MAX_ITER, message)
 
     def _is_hopeless(self, iterate: Iterate) -> bool:
-        """Whether a dear check may be skipped: the gap falls as mu does, and is still too wide."""
+        """Whether a dear check may be skipped: the method says so, or mu is still too large."""
         history, task = self._tally.history, self._task
+        if iterate.deferred is not None:
+            return not iterate.deferred.is_promising and len(task.vi.judge.rows.values) >= _DEAR
         if self.point is None or iterate.polished or not task.vi.is_affine:
             return False
         if len(task.vi.matrix.entries.values) < _DEAR or not history[-1].mu > iterate.mu:
@@ -184,6 +188,8 @@ class Attempt:
         # Floors are dear, and can decide only once the point before was nearly solved.
         task, before = self._task, self.point
         near = before is None or max(before.errors[:2]) < _NEAR * task.tol
+        if iterate.deferred is not None:
+            iterate.deferred.write()
         self._judged, self.point = iterate, assess(task.vi, iterate.z, task.tol, near)
         if not near and min(self.point.residuals.worst, max(self.point.errors[:2])) <= task.tol:
             self.point = assess(task.vi, iterate.z, task.tol)

@@ -2,11 +2,13 @@
 
 import sys
 from collections.abc import Iterable
+from functools import partial
 from math import isfinite
 
 import numpy as np
 
 from equilib._support.errands import OutOfTime
+from equilib._support.terminal import show_line
 from equilib.algorithms import Algorithm, Need, Task
 from equilib.driver import messages
 from equilib.driver.attempt import Attempt
@@ -15,6 +17,8 @@ from equilib.driver.solution import Solution
 from equilib.driver.tally import Ended, Tally
 from equilib.kkt.points import assess
 from equilib.kkt.refit import refitted
+from equilib.problems.roads.traffic import Traffic
+from equilib.problems.roads.wardrop import Wardrop
 from equilib.status import Status, Stop
 
 _FINAL = (Status.NON_VARIATIONAL, Status.DIVERGED)  # Other units would not change these.
@@ -65,6 +69,9 @@ class Run:
         except OutOfTime:
             self.abandoned_workspace, status = True, Status.TIME_LIMIT
             failures.append(Stop(status, self._tally.out_of_time().message))
+        finally:
+            if self._tally.is_shown:
+                show_line("")
         proved = self._proofs.certificate is not None
         return self._solution(status, " ".join(f.message for f in failures[-1 if proved else 0 :]))
 
@@ -75,7 +82,8 @@ class Run:
         if tally.settings.verbose:
             print(f"{algorithm.name} on {task.vi.problem!r}\n{messages.TABLE_HEADER}")
         task.newton.switch_to(task.vi)
-        if task.start is not None and not tally.history:
+        # On roads, a verdict on the start would cost as much as the whole method does.
+        if task.start is not None and not tally.history and Need.ROADS not in algorithm.needs:
             refined = (attempt := Attempt(algorithm, task, tally, self._proofs)).refine_start()
             if tally.is_solved and (refined or not self._stale):
                 self._settle_prices(attempt)
@@ -118,6 +126,9 @@ class Run:
         elif status not in (Status.INFEASIBLE, Status.NO_SOLUTION):
             advice = messages.advice(status, Need.MONOTONE in needs and vi.is_affine)
             message += f" The best residual is {worst:.1e}. {advice}".rstrip()
+        has_roads = (
+            isinstance(problem, Wardrop) and isfinite(worst) and not self._proofs.certificate
+        )
         linsolver = newton.linsolver
         if linsolver is None and Need.LINSOLVER in needs:
             linsolver = newton.planned_linsolver()
@@ -141,6 +152,7 @@ class Run:
             self._proofs.certificate,
             problem.players,
             problem.costs(best.x) if isfinite(worst) else None,
+            partial(Traffic.on, problem, best.x.copy(), best.y.copy()) if has_roads else None,
         )
         if tally.settings.verbose:
             print(*solution.notes, f"{status}: {message}", sep="\n")

@@ -1,15 +1,18 @@
 """What a solve returns."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from equilib._support.arrays import Vector
 from equilib.problems.players import Players
+from equilib.problems.roads.traffic import Traffic
 from equilib.status import Status
 from equilib.verdict.certificates import Certificate
 from equilib.verdict.residuals import Residuals
+
+T = TypeVar("T")
 
 _SHOWN = 6
 
@@ -40,16 +43,16 @@ class Progress(NamedTuple):
     seconds: float
 
 
-class _Deferred:
+class _Deferred(Generic[T]):
     """A field that may be given as a function, which is called when the field is first read."""
 
     def __set_name__(self, _: type, name: str) -> None:
         self._name = name
 
-    def __get__(self, owner: Any, _: Any = None) -> Vector | None:
-        if owner is not None and callable(value := vars(owner)[self._name]):
+    def __get__(self, owner: Any, _: Any = None) -> T | None:
+        if owner is not None and callable(value := vars(owner).get(self._name)):
             vars(owner)[self._name] = value()
-        return None if owner is None else vars(owner)[self._name]
+        return None if owner is None else vars(owner).get(self._name)
 
     def __set__(self, owner: Any, value: Any) -> None:
         vars(owner)[self._name] = value
@@ -71,6 +74,7 @@ class Solution:
     history : a Record for each iterate that was checked
     certificate : the proof, for `infeasible` and `no_solution`
     players, player_costs : the structure behind `strategies`, `costs` and `prices`
+    traffic : for a road network, its flows, times and gap
     """
 
     status: Status
@@ -91,10 +95,11 @@ class Solution:
     history: tuple[Record, ...] = ()
     certificate: Certificate | None = None
     players: Players | None = None
-    player_costs: _Deferred = _Deferred()
+    player_costs: _Deferred[Vector] = _Deferred()
+    traffic: _Deferred[Traffic] = _Deferred()
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"player_costs": self.player_costs}
+        return vars(self) | {"player_costs": self.player_costs, "traffic": self.traffic}
 
     @property
     def solved(self) -> bool:
@@ -137,6 +142,8 @@ class Solution:
         return "\n".join(lines + self._details())
 
     def _details(self) -> list[str]:
+        if self.traffic is not None:
+            return [f"  {line}" for line in repr(self.traffic).splitlines()]
         if self.players is None:
             return [f"  x         {brief(self.x)}"]
         costs, strategies = self.costs, list(self.strategies.items())

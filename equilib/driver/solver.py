@@ -10,7 +10,7 @@ from equilib._support import crew
 from equilib._support.arrays import Vector, as_vector
 from equilib._support.jit import clock
 from equilib._support.threads import one_blas_thread
-from equilib.algorithms import Algorithm, Task
+from equilib.algorithms import Algorithm, Need, Task
 from equilib.driver import choice
 from equilib.driver.rows import Batch, Rows
 from equilib.driver.run import Run
@@ -125,7 +125,7 @@ class Solver:
 
     def _run(self, start: Any, began: float, notes: list[str]) -> Solution:
         problem = self._problem
-        x, y = self._starting_point(start)
+        (x, y), warm = self._starting_point(start), start is not None or self._last is not None
         # The answer would depend on the number of BLAS's own threads.
         blas = one_blas_thread.unless_tiny(problem.n + len(problem.b) + len(problem.h))
         # An interrupted solve may leave a helper thread in the workspace, so it is taken out.
@@ -136,13 +136,14 @@ class Solver:
             judge, around = Judge(problem, lender.judge if lender else None), None
             if not isinstance(problem, AffineVI):
                 x, around = _nonlinear_start(judge, x)
+                if all(Need.ROADS in algorithm.needs for algorithm, _ in self._choices(warm)):
+                    around = None  # Natural units would take longer than the method does.
             vi = BoxVI.of(judge, around, earlier)
             z = None if x is None else vi.from_user(x, y)
             stale = start is None and self._last is not None and self._solved is not problem
             task = Task(vi, z, newton, self._settings.tol)
             run = Run(task, Tally(self._settings, began), stale)
-            choices = self._choices(warm=start is not None or self._last is not None)
-            solution = run.solve(choices, notes)
+            solution = run.solve(self._choices(warm), notes)
         if run.abandoned_workspace:
             self._shortcut = None
         else:

@@ -3,11 +3,14 @@
 from math import inf
 
 from equilib._support.jit import clock
+from equilib._support.terminal import show_line
 from equilib.driver import messages
 from equilib.driver.settings import Settings
 from equilib.driver.solution import Progress, Record
 from equilib.kkt.points import Point
 from equilib.status import Status
+
+_LONG = 1.0  # Seconds.
 
 
 class Ended(Exception):
@@ -23,7 +26,7 @@ class Tally:
     def __init__(self, settings: Settings, began: float) -> None:
         self.settings, self._began = settings, began
         self.deadline = inf if settings.time_limit is None else began + settings.time_limit
-        self.iterations = 0
+        self.iterations, self.is_shown = 0, False
         self.history: list[Record] = []
         self.best: Point | None = None
 
@@ -52,6 +55,14 @@ class Tally:
         count = len(self.history)
         if self.settings.verbose and (count <= 50 or count % 10 ** len(str(count // 100)) == 0):
             print(messages.table_row(self.history[-1]), flush=True)
+
+    def show(self, name: str, error: float) -> None:
+        """On a terminal, keep one line up to date once the run has grown long."""
+        if self.seconds > _LONG and not self.settings.verbose:
+            self.is_shown = True
+            show_line(
+                f"{name}: iteration {self.iterations}, error {error:.0e}, {self.seconds:.0f} s"
+            )
 
     def call_back(self, point: Point) -> None:
         """Show the point last recorded to the callback, which may end the solve."""

@@ -44,7 +44,7 @@ class BoxVI:
     cost_unit : their product, except in a part of the problem that has a size of its own
     """
 
-    matrix: KKTMatrix
+    matrix: KKTMatrix = None  # type: ignore[assignment]
     parallel: Parallel
     _scale: Vector
     _scaled_for: Vector | None
@@ -55,7 +55,10 @@ class BoxVI:
 
     @staticmethod
     def of(judge: Judge, around: Vector | None, earlier: "BoxVI | None") -> "BoxVI":
-        """For a caller that has been asking the judge for values of F already."""
+        """For a caller that has been asking the judge for values of F already.
+
+        Without `around`, a nonlinear problem keeps the user's units, and gets no matrix.
+        """
         vi = BoxVI.__new__(BoxVI)
         vi._set_up(judge, around, earlier)
         return vi
@@ -73,6 +76,11 @@ class BoxVI:
         offsets = np.where(judge.upper > 0, judge.constant, np.inf)[self.n :]
         limits = offsets, len(problem.b), problem.lb, problem.ub
         self.presolved = presolve(judge.rows, *limits, self.parallel)
+        if around is None and not self.is_affine:
+            self._scale = self.unit = self.value_unit = np.ones(self.size)
+            self.lower, self.upper = self.presolved.lower, self.presolved.upper
+            self.offset, self.cost_unit = judge.constant, 1.0
+            return
         self._equations = judge.equations(None if around is None else around[: self.n])
         if around is None:
             self._fit_units(earlier)

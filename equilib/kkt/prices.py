@@ -19,7 +19,7 @@ def has_repeated_equalities(vi: BoxVI) -> bool:
     """Whether presolve has found one equality to be a multiple of another."""
     first = len(vi.problem.b)
     leaders = vi.parallel.leader[first:]
-    return len(np.unique(leaders)) < len(leaders)
+    return bool(np.bincount(leaders).max(initial=0) > 1)
 
 
 def may_be_dependent(vi: BoxVI, newton: NewtonSystem) -> bool:

@@ -7,7 +7,7 @@ from equilib.problems.gallery.energy import power, scenarios
 from equilib.problems.gallery.paper import ev_charging, market, traffic
 from equilib.problems.gallery.synthetic import dense, grid, random_game
 from equilib.problems.roads.network import Network
-from equilib.problems.roads.tntp import read_network, read_trips, tntp
+from equilib.problems.roads.tntp import read_network, read_nodes, read_trips, tntp
 from equilib.problems.roads.wardrop import Wardrop
 from equilib.problems.vi import VI
 from equilib.registry import Registry
@@ -47,6 +47,7 @@ __all__ = [
     "power",
     "random_game",
     "read_network",
+    "read_nodes",
     "read_trips",
     "register",
     "river_basin",

@@ -2,6 +2,7 @@
 
 import pickle
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,9 @@ def check_algorithm(algorithm: str | Algorithm, examples: int = 25) -> None:
     method = resolve_algorithm(algorithm)
     assert method is not None, "Name one algorithm, not 'auto'."
     _require_picklable(method)
+    if Need.ROADS in method.needs:
+        _check_on_roads(method)
+        return
 
     def check(planted: Planted) -> None:
         solution = _require_solved(planted, method, "auto")
@@ -57,6 +61,15 @@ def check_algorithm(algorithm: str | Algorithm, examples: int = 25) -> None:
     assert start.solved, f"{method.name} fails from a given start: {start.message}"
     clash = solve(game.replace(b=[-1.0]), method, tol=_TOL)
     assert clash.status is Status.INFEASIBLE, f"An infeasible game ended with {clash.status}."
+
+
+def _check_on_roads(method: Algorithm) -> None:
+    """On parallel links that take 1 + x and 2 + 2 x, with and without a limit."""
+    network = problems.Network([1, 1], [2, 2], 1, [1, 2], b=1, power=1)
+    for limits, flows in (None, [5, 2]), ({0: 4}, [4, 3]):
+        found = solve(problems.Wardrop(network, {(1, 2): 7}, limits=limits), method, tol=_TOL)
+        assert found.solved, f"{method.name} ended with {found.status}: {found.message}"
+        assert np.allclose(found.x, flows), f"The flows are {found.x}, not {flows}."
 
 
 def check_linsolver(linsolver: str | LinearSolver, examples: int = 25) -> None:
@@ -79,6 +92,10 @@ def check_linsolver(linsolver: str | LinearSolver, examples: int = 25) -> None:
             assert np.array_equal(given, rhs), f"{method.name} overwrites its right-hand side."
             worst = error[diagonal < HELD].max(initial=0)
             assert worst <= 1e-6, f"{method.name} leaves a residual of {worst:.1e}."
+            with suppress(NotImplementedError):
+                error = matrix.tocsr(diagonal).T @ workspace.solve_transposed(given, 1e-10) - rhs
+                worst = abs(error[diagonal < HELD]).max(initial=0)
+                assert worst <= 1e-6, f"{method.name} leaves {worst:.1e} with the transpose."
         for algorithm in ("pd-ipm", "douglas-rachford"):
             _require_solved(planted, algorithm, method)
 

@@ -204,11 +204,12 @@ class Judge:
         problem = self.problem
         tying = abs(terms.constant) < FAINT * terms.moving
         tying &= abs(terms.value) < ROUGH * terms.moving
-        # A zero in the data is no loss, nor is residue. A zero that F seems to have may be one.
+        # A zero in the data is no loss, nor is residue. A zero among terms of F may be one.
         faint = tying & (terms.constant != 0)
         faint[problem.n :] &= abs(terms.constant[problem.n :]) > 100 * RESIDUE
-        if not self._linear:
-            faint[: problem.n] = tying[: problem.n]
+        if not self._linear and tying[: problem.n].any():
+            of_prices = self.terms(terms.z[: len(faint)], rows_only=True)[1].moving
+            faint[: problem.n] |= (tying & (terms.moving > (1 + _LOST) * of_prices))[: problem.n]
         if not faint.any():
             return None
         matrix = self.equations(terms.z[: problem.n]).matrix if self._has_matrix else None

@@ -1,7 +1,7 @@
 """What the verdict asks of a nonlinear F, with no value computed twice."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -22,15 +22,7 @@ class Sampler:
     def __init__(self, problem: VI) -> None:
         self.problem = problem
         self.operator = _Remembered(problem.operator, 4)
-        self.jacobian = _Remembered(self._finite_jacobian, 1)
-
-    def _finite_jacobian(self, x: Vector) -> Matrix:
-        """An infinite slope, as of a square root at its bound, is taken as none."""
-        W = as_operator("jacobian(x)", self.problem.jacobian(x), finite=False)
-        if not isinstance(W, LowRankUpdate):
-            values = W if isinstance(W, np.ndarray) else W.data
-            values[~np.isfinite(values)] = 0.0
-        return W
+        self.jacobian = _Remembered(partial(_finite_jacobian, problem), 1)
 
     def change(self, x: Vector, target: Vector) -> Vector:
         """F at the nearest point to `target` within the bounds, less F(x); 0 where undefined."""
@@ -85,6 +77,15 @@ class Sampler:
             effect = np.max(abs(change) / size, where=change != 0, initial=0.0)
         found = np.where(moved, effect / distance, 0.0)
         np.maximum(terms.leverage[:n], found, out=terms.leverage[:n])
+
+
+def _finite_jacobian(problem: VI, x: Vector) -> Matrix:
+    """An infinite slope, as of a square root at its bound, is taken as none."""
+    W = as_operator("jacobian(x)", problem.jacobian(x), finite=False)
+    if not isinstance(W, LowRankUpdate):
+        values = W if isinstance(W, np.ndarray) else W.data
+        values[~np.isfinite(values)] = 0.0
+    return W
 
 
 @lru_cache(maxsize=4)

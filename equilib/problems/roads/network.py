@@ -1,13 +1,22 @@
 """A road network with BPR travel times."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from equilib._support.arrays import Indices, Mask, Matrix, Vector, as_numbers, as_vector
 from equilib.errors import InvalidProblem
+
+LEAST_LOAD = 1e-12  # Slopes are taken no nearer to zero flow, where a power below 1 has none.
+
+
+class Star(NamedTuple):
+    """Node i's links are links[starts[i]:starts[i + 1]]."""
+
+    starts: Indices
+    links: Indices
 
 
 class Network:
@@ -49,7 +58,13 @@ class Network:
         if (blocked := self._congestible & (self.capacity == 0)).any():
             raise InvalidProblem(f"capacity[{blocked.argmax()}] is 0, so its time is undefined.")
         self.nodes, ends = np.unique(np.r_[self.tail, self.head], return_inverse=True)
-        self._from, self._to = ends.reshape(2, -1)
+        self.ends = self._from, self._to = tuple(ends.reshape(2, -1))
+        self.leaving, self.entering = (
+            Star(
+                np.sort(at).searchsorted(np.arange(len(self.nodes) + 1)), at.argsort(kind="stable")
+            )
+            for at in self.ends
+        )
 
     def per_link(self, name: str, value: Any) -> Vector:
         """One finite, nonnegative number for each link."""
@@ -70,11 +85,19 @@ class Network:
         return self.free_flow_time * (1 + self.b * self._load(flows) ** self.power)
 
     def slopes(self, flows: Vector) -> Vector:
-        """The derivative of `times`; kept finite at zero flow, where a power below 1 has none."""
-        load = np.maximum(self._load(flows), 1e-12)
+        """The derivative of `times`."""
+        load = np.maximum(self._load(flows), LEAST_LOAD)
         times = np.where(self.is_open, self.free_flow_time, 0)
         rise = times * self.b * self.power * load ** (self.power - 1)
         return np.divide(rise, self.capacity, out=np.zeros(len(self)), where=self._congestible)
+
+    def law(self) -> tuple[Vector, Vector, Vector, Vector]:
+        """`times` as base + rise * (flow * per_capacity) ** power."""
+        moving, zeros = self._congestible, np.zeros(len(self))
+        base = np.where(moving, self.free_flow_time, self.times(zeros))
+        rise = np.multiply(self.free_flow_time, self.b, out=zeros.copy(), where=moving)
+        per_capacity = np.divide(1, self.capacity, out=zeros, where=moving)
+        return base, rise, per_capacity, np.where(moving, self.power, 4.0)
 
     def _load(self, flows: Vector) -> Vector:
         flows = np.maximum(flows, 0)
@@ -86,13 +109,13 @@ class Network:
         places = np.r_[self._from, self._to], links
         return sp.csc_array((signs, places), shape=(len(self.nodes), len(self)))
 
-    def positions(self, nodes: Sequence[int]) -> Indices:
+    def positions(self, nodes: Any) -> Indices:
         """Where these node numbers stand in `self.nodes`."""
         for node in np.asarray(nodes)[~np.isin(nodes, self.nodes)]:
             raise InvalidProblem(f"Node {node} has trips, but no link touches it.")
         return np.searchsorted(self.nodes, nodes)
 
-    def open_to(self, origin: int) -> Mask:
+    def open_to(self, origin: Any) -> Mask:
         """The open links that do not leave some other zone, return to the origin, or loop."""
         may_leave = (self.tail >= self.first_thru_node) | (self.tail == origin)
         return self.is_open & may_leave & (self.head != origin) & (self.tail != self.head)

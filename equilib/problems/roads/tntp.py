@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections import Counter
+from collections.abc import Mapping
 from math import isfinite
 from pathlib import Path
 from typing import Any
@@ -16,19 +17,31 @@ from equilib.problems.roads.network import Network
 from equilib.problems.roads.wardrop import Wardrop
 
 _TRIP = re.compile(r"\s*(?:origin\s*([^\s:;]+)\s*[:;]?|([^\s:;]+)\s*:\s*([^\s:;]+)\s*;?|;)", re.I)
+_PLAIN_TRIPS = re.compile(r"(?:\s*[0-9]{1,15}\s*:\s*[0-9]{1,30}(?:\.[0-9]*)?\s*;)+")
 _HEADER = re.compile("init|tail|from", re.I)
+_NODE_COLUMNS = ("node|id$", "x|lon|east", "y|lat|north$|northing")
 _EMPTY_CELL = re.compile(r"\t *\t")
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 
 
-def tntp(net_path: PathLike, trips_path: PathLike, **options: Any) -> Wardrop:
-    """The Wardrop equilibrium of a network file and a trips file. Options are `Wardrop`'s."""
+def tntp(net_path: PathLike, trips_path: Any, **options: Any) -> Wardrop:
+    """The Wardrop equilibrium of a network file and a trips file.
+
+    Parameters
+    ----------
+    net_path : the network file
+    trips_path : the trips file; or, for several classes of driver, {name: its trips file}
+    **options : those of `Wardrop`
+    """
     network = read_network(net_path)
-    trips, lines = _read_trips(trips_path)
+    paths = trips_path if isinstance(trips_path, Mapping) else {"all": trips_path}
+    read = {name: _read_trips(path) for name, path in paths.items()}
     try:
-        return Wardrop(network, trips, **{"name": Path(net_path).stem, **options})
+        classes = {name: trips for name, (trips, _) in read.items()}
+        return Wardrop(network, classes, **{"name": Path(net_path).stem, **options})
     except InvalidProblem:
-        _blame_a_line(network, trips, lines, trips_path)
+        for name, (trips, lines) in read.items():
+            _blame_a_line(network, trips, lines, paths[name])
         raise
 
 
@@ -172,6 +185,39 @@ def read_network(path: PathLike) -> Network:
     )
 
 
+def read_nodes(path: PathLike) -> dict[int, tuple[float, float]]:
+    """{node: (x, y)} from a TNTP node file, for `plots.flow_map`.
+
+    Parameters
+    ----------
+    path : the file. Its columns are node, x and y, unless a header orders them otherwise.
+    """
+    file, places, order = _File(path), dict[int, tuple[float, float]](), [0, 1, 2]
+    rows = [(line, text.rstrip("; \t")) for line, text in file.lines]
+    has_header = bool(rows) and not _NUMBER.match(rows[0][1].lstrip('"'))
+    headers = [rows.pop(0)[1]] if has_header else [remark for _, remark in file.remarks]
+    for names in (re.findall(r"\w+", header.lower()) for header in headers):
+        found = [
+            [k for k, name in enumerate(names) if re.match(like, name)] for like in _NODE_COLUMNS
+        ]
+        order = [columns[0] for columns in found] if all(found) else order
+    for line, text in rows:
+        fields = text.split()
+        if len(fields) <= max(order) or len(fields) != len(rows[0][1].split()):
+            raise file.fault(line, "expected one node, with its x and y, as on the other lines")
+        node, *place = (fields[k] for k in order)
+        if not all(_NUMBER.fullmatch(word) and isfinite(float(word)) for word in place):
+            raise file.fault(
+                line, f"x and y must be numbers, not {place[0][:30]!r}, {place[1][:30]!r}"
+            )
+        if (number := file.node(line, "the node", node)) in places:
+            raise file.fault(line, f"node {number} comes twice")
+        places[number] = float(place[0]), float(place[1])
+    if not places:
+        raise InvalidFile(f"{path} holds no nodes. Is it a TNTP node file?")
+    return places
+
+
 def read_trips(path: PathLike) -> dict[tuple[int, int], float]:
     """{(origin, destination): demand} from a TNTP trips file."""
     return _read_trips(path)[0]
@@ -183,11 +229,20 @@ def _read_trips(path: PathLike) -> tuple[dict[tuple[int, int], float], dict[tupl
     lines: dict[tuple[int, int], int] = {}
     for line, text in file.lines:
         position = 0
+        if origin is not None and _PLAIN_TRIPS.fullmatch(text):  # The usual line, read at once.
+            words = text.replace(":", " ").replace(";", " ").split()
+            pairs = [(origin, int(word)) for word in words[::2]]
+            if len(found := dict.fromkeys(pairs, line)) == len(pairs) and lines.keys().isdisjoint(
+                found
+            ):
+                trips.update(zip(pairs, map(float, words[1::2]), strict=True))
+                lines.update(found)
+                continue
         while position < len(text):
             item = _TRIP.match(text, position)
             if item is None:
-                found = text[position:].strip()[:30]
-                raise file.fault(line, f"expected 'Origin N' or 'zone : demand;', not {found!r}")
+                rest = text[position:].strip()[:30]
+                raise file.fault(line, f"expected 'Origin N' or 'zone : demand;', not {rest!r}")
             position = item.end()
             if item[1]:
                 origin = file.node(line, "the origin", item[1])
