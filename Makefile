@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test layers lowest lint docs bench study schema
+.PHONY: demo test layers lowest lint docs bench study schema kernels
 
 demo: $(VENV)/.installed
 	$(BIN)/equilib solve ev-charging
@@ -39,6 +39,9 @@ bench: $(VENV)/.installed-bench
 
 study: $(VENV)/.installed-plot
 	$(BIN)/python -m benchmarks.study
+
+kernels: $(VENV)/.installed-dev
+	$(BIN)/python -m tests.workloads
 
 schema: $(VENV)/.installed
 	$(BIN)/python -m equilib.files.schema docs/schema

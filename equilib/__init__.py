@@ -28,6 +28,7 @@ from equilib.status import Status
 from equilib.verdict.check import check
 
 if TYPE_CHECKING:
+    from equilib._support.compiling import compile as compile
     from equilib.derivatives.sensitivity import sensitivity
     from equilib.driver.batch import solve_many
     from equilib.model.model import Model
@@ -73,6 +74,7 @@ _lend_solver(_least_cost_point)
 
 # These are imported on first use, to keep `import equilib` quick.
 _LAZY = {
+    "compile": "_support.compiling",  # Not in __all__, where it would hide the built-in.
     "solve_many": "driver.batch",
     "compare": "studies.compare",
     "Model": "model.model",
@@ -90,4 +92,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "plots"]
+    return [*__all__, "compile", "layers", "plots"]

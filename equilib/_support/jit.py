@@ -13,7 +13,7 @@ from types import ModuleType
 from typing import Any, TypeVar, cast
 from zlib import crc32
 
-from equilib._support.terminal import say
+from equilib._support.catalogue import name_of
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -27,6 +27,9 @@ _SETTINGS = {
 }
 
 
+in_use: dict[str, Any] = {}  # The kernels that have been called or loaded, by name.
+
+
 class _Kernel:
     def __init__(self, function: Callable[..., Any], **settings: bool) -> None:
         self._function, self._settings = function, _SETTINGS | settings
@@ -37,12 +40,14 @@ class _Kernel:
         with unclocked():
             numba = library("numba")
             _watch_numba()
+            library("equilib._support.compiling").foreman.claim(name_of(self._function))
             try:
                 compiled = numba.njit(self._function, **self._settings)
             except RuntimeError:  # Neither the package nor the user's cache folder is writable.
                 compiled = numba.njit(self._function, **self._settings | {"cache": False})
         # Later calls go straight to the compiled function.
         self._function.__globals__[self._function.__name__] = compiled
+        in_use[name_of(self._function)] = compiled
         return compiled
 
     @property
@@ -133,15 +138,15 @@ def _watch_numba() -> None:
 
     class Compiling(event.Listener):  # type: ignore[misc]
         outermost: Any = None
-        announced = collecting = False
+        collecting = False
 
         def on_start(self, started: Any) -> None:
             dispatcher = started.data["dispatcher"]
             ours = (dispatcher.py_func.__module__ or "").startswith("equilib.")
             if ours and self.outermost is None:
-                if not self.announced:
-                    say("compiling kernels for first use...")
-                self.outermost, self.announced, self.collecting = dispatcher, True, gc.isenabled()
+                foreman = library("equilib._support.compiling").foreman
+                foreman.missed(name_of(dispatcher.py_func), bool(dispatcher.stats.cache_path))
+                self.outermost, self.collecting = dispatcher, gc.isenabled()
                 gc.disable()  # Collecting garbage would take a tenth of the time.
 
         def on_end(self, ended: Any) -> None:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from equilib._support.terminal import say
 from equilib._version import __version__
-from equilib.cli import compare, listing, solve
+from equilib.cli import compare, compiling, listing, solve
 from equilib.errors import EquilibError
 
 
@@ -17,7 +17,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("equilib", description="Compute equilibria of games and VIs.")
     parser.add_argument("--version", action="version", version=f"equilib {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for command in (solve, compare, listing):
+    for command in (solve, compare, listing, compiling):
         command.add_to(commands)
     return parser
 

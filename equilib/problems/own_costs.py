@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from equilib._support.arrays import Indices, Mask, Matrix, Vector
 from equilib._support.csr import Csr
-from equilib._support.jit import allocating_kernel, inner_kernel
+from equilib._support.jit import allocating_kernel, inner_kernel, kernel
 from equilib.errors import InvalidProblem
 from equilib.problems.operators import diagonal_block, factors, scale_rows
 from equilib.problems.players import Players
@@ -42,7 +42,12 @@ def convex_players(W: Matrix, players: Players) -> Mask:
 
 def _find_faults(W: Matrix, players: Players) -> Indices:
     D, U, V = map(Csr.of, factors(W))
-    faults = _check_blocks(D, U, V, players.offsets, int(players.sizes.max()))
+    faults, scratch = (
+        np.empty(len(players), np.int64),
+        (np.zeros(V.width), np.zeros(V.width, np.int64)),
+    )
+    if _pass_sums_of_squares(D, U, V, players.offsets, *scratch, faults):
+        _check_blocks(D, U, V, players.offsets, int(players.sizes.max()), faults)
     for player in np.flatnonzero(faults == _OPEN).tolist():
         span = slice(*players.offsets[player : player + 2])
         faults[player] = _check_large_block(diagonal_block(W, span))
@@ -65,19 +70,30 @@ def players_costs(W: Matrix, f: Vector, players: Players, x: Vector) -> Vector:
     return _costs(D, U, V, f, players.offsets, x)
 
 
+@kernel
+def _pass_sums_of_squares(
+    D: Csr, U: Csr, V: Csr, offsets: Indices, ratios: Vector, owners: Indices, faults: Indices
+) -> int:
+    """Return how many blocks are left open."""
+    left = 0
+    for i in range(len(faults)):
+        fine = _is_sum_of_squares(D, U, V, offsets[i], offsets[i + 1], ratios, owners)
+        faults[i], left = _FINE if fine else _OPEN, left + (not fine)
+    return left
+
+
 @allocating_kernel
-def _check_blocks(D: Csr, U: Csr, V: Csr, offsets: Indices, largest: int) -> Indices:
-    """Settle each block that is a sum of squares, diagonal or small."""
-    faults = np.zeros(len(offsets) - 1, np.int64)
+def _check_blocks(D: Csr, U: Csr, V: Csr, offsets: Indices, largest: int, faults: Indices) -> None:
+    """Settle each open block that is diagonal or small."""
     block, size = np.zeros((min(largest, _SMALL), min(largest, _SMALL))), np.zeros(largest)
     # The player's entries of V, as one linked list for each aggregate.
     head = np.zeros(V.width, np.int64)
     link, row_of = np.empty(len(V.values), np.int64), np.empty(len(V.values), np.int64)
-    ratios, owners = np.zeros(V.width), np.zeros(V.width, np.int64)
     for player in range(len(faults)):
         first, n = offsets[player], offsets[player + 1] - offsets[player]
-        if _is_sum_of_squares(D, U, V, first, first + n, ratios, owners):
+        if faults[player] == _FINE:
             continue
+        faults[player] = _FINE
         for i in range(n):
             for entry in range(V.starts[first + i], V.starts[first + i + 1]):
                 link[entry], row_of[entry] = head[V.columns[entry]], i
@@ -113,7 +129,6 @@ def _check_blocks(D: Csr, U: Csr, V: Csr, offsets: Indices, largest: int) -> Ind
             for i in range(n if n <= _SMALL else 0):
                 for j in range(n):
                     block[i, j] = 0.0
-    return faults
 
 
 @inner_kernel
