@@ -82,6 +82,23 @@ def daqp(arrays):
     return lambda: peer.solve(W, arrays.f, rows, high, low, sense, is_avi=True, primal_tol=1e-9)[0]
 
 
+def daqp_loop(arrays):
+    """A call from the next f and b to x. DAQP keeps its factors and its active set."""
+    import daqp as peer
+
+    A, b, _, _, lb, ub = arrays.rows()
+    W, model = sp.csr_array(arrays.multiplied_out().D).toarray(), peer.Model()
+    low, high = np.r_[lb, -b], np.r_[ub, np.full(len(b), 1e30)]
+    model.setup(W, arrays.f, A.toarray(), high, low, np.zeros(len(low), np.intc), is_avi=True)
+
+    def call(f, b):
+        low[len(f) :] = -b
+        model.update(f=f, bupper=high, blower=low)
+        return model.solve()[0]
+
+    return call
+
+
 def piqp(arrays):
     """A call that returns x, or None. W must be symmetric: each column of U is a multiple of V's.
 

@@ -3,10 +3,6 @@
 import argparse
 import multiprocessing
 import os
-import shutil
-import subprocess
-import sys
-import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from itertools import pairwise
@@ -15,7 +11,8 @@ from pathlib import Path
 import numpy as np
 
 import equilib
-from benchmarks import maros_meszaros, peers, shapes
+from benchmarks import maros_meszaros, peers, shapes, workflows
+from benchmarks.checks import checked, require, require_close
 from benchmarks.timing import duration, peak_megabytes, race, table_header, table_row, timed
 from equilib import problems
 from equilib._support.crew import available_cores
@@ -33,27 +30,6 @@ SHAPES = [
     (shapes.funds, 100),
     (shapes.control, 2000),
 ]
-
-
-def checked(arrays, *methods):
-    """A call that builds the problem from arrays and solves it; and its answer, checked."""
-
-    def call():
-        return equilib.solve(arrays.problem(), *methods)
-
-    solution = call()
-    require(solution.solved and peers.kkt_error(arrays, solution) <= 1e-7, solution.message)
-    return call, solution.x
-
-
-def require(condition, message):
-    if not condition:
-        raise SystemExit(f"A wrong answer: {message}")
-
-
-def require_close(x, reference, tol):
-    distance = np.linalg.norm(x - reference) / np.linalg.norm(reference)
-    require(distance <= tol, f"the peer's x differs by {distance:.0e}")
 
 
 def against_daqp(family, size, plain=False):
@@ -153,46 +129,11 @@ def multigrid():
     return seconds, direct, seconds / direct, memory
 
 
-def python(code, **options):
-    return subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, **options)
-
-
-def importing():
-    rivals = "import equilib", "import scipy.sparse.linalg, pydantic"
-    return *race(*(partial(python, code) for code in rivals), least=15), None
-
-
-def first_solve():
-    """From a copy of the package in which numba cannot write, with an empty cache elsewhere."""
-    with tempfile.TemporaryDirectory() as folder:
-        package = Path(folder, "equilib")
-        ignored = shutil.ignore_patterns("__pycache__")
-        shutil.copytree(Path(equilib.__file__).parent, package, ignore=ignored)
-        for directory in [package, *filter(Path.is_dir, package.rglob("*"))]:
-            (directory / "__pycache__").touch()  # A file in its place stops even root.
-        environment = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}
-        code = "import equilib as e; assert e.solve(e.problems.ev_charging()).solved"
-        run = partial(python, code, cwd=folder, env=environment | {"XDG_CACHE_HOME": folder})
-        (cold, first), (warm, second) = timed(run), timed(run)
-    announcements = [process.stderr.count(b"compiling") for process in (first, second)]
-    require(announcements == [1, 0], f"compiling was announced {announcements} times")
-    return cold - warm, None, None, None
-
-
 def qp_set(folder):
     measured = list(maros_meszaros.measure(folder, ["auto"]))
     limits = [t if maros_meszaros.is_right(s, error) else 60 for _, _, [(t, s, error)] in measured]
     ours, theirs = map(maros_meszaros.shifted_mean, (limits, [row[1] for row in measured]))
     return ours, theirs, ours / theirs, peak_megabytes()
-
-
-def roads(folder, name, tol):
-    paths = [Path(folder, f"{name}_{part}.tntp") for part in ("net", "trips", "flow")]
-    network = problems.tntp(*paths[:2])
-    x = equilib.solve(network).x
-    require_close(network.link_flows(x), np.loadtxt(paths[2], skiprows=1)[:, 2], tol)
-    require(abs(network.relative_gap(x)) <= 1e-8, "the relative gap")
-    return timed(lambda: equilib.solve(problems.tntp(*paths[:2])))[0], None, None, peak_megabytes()
 
 
 def rows(qp_folder, tntp_folder):
@@ -232,10 +173,7 @@ def rows(qp_folder, tntp_folder):
     yield "grid(32), amg-gmres", "sparse-lu", multigrid
     yield "grid(48, budget=True)", "", partial(alone, partial(problems.grid, 48, budget=True))
     yield "grid(64)", "", partial(alone, partial(problems.grid, 64))
-    for name, tol in (("SiouxFalls", 1e-6), ("Anaheim", 1e-4)):
-        yield f"{name} roads", "", tntp_folder and partial(roads, tntp_folder, name, tol)
-    yield "import equilib", "scipy.sparse.linalg and pydantic", importing
-    yield "compiling, read-only install", "", first_solve
+    yield from workflows.rows(tntp_folder)
 
 
 def main():
