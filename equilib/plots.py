@@ -30,7 +30,13 @@ _LINES = ("-", "--", "-.", ":")
 
 
 def residuals(result: Solution, ax: "Axes | None" = None) -> "Axes":
-    """The residual, and mu if the method has one, by iteration."""
+    """The residual, and mu if the method has one, by iteration.
+
+    Parameters
+    ----------
+    result : a solution
+    ax : the axes to draw on; by default those of a new figure
+    """
     ax = _axes(ax)
     iterations, marker = (
         [r.iteration for r in result.history],
@@ -53,7 +59,15 @@ def convergence(
     problem: str | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Several methods' residuals. Of a comparison, those on `problem`, by default its first."""
+    """Several methods' residuals.
+
+    Parameters
+    ----------
+    runs : a comparison, or solutions by name
+    by : "iteration" or "time"
+    problem : which problem of a comparison; by default its first
+    ax : the axes to draw on; by default those of a new figure
+    """
     _require_one_of("by", by, ["iteration", "time"])
     traces: dict[str, Any]
     if isinstance(runs, Comparison):
@@ -79,7 +93,15 @@ def convergence(
 def scaling(
     comparison: Comparison, x: str = "n", y: str = "seconds", ax: "Axes | None" = None
 ) -> "Axes":
-    """Each method's median `y` against `x`: "n", or a gallery parameter. Failures are left out."""
+    """Each method's median `y` against `x`. Failures are left out.
+
+    Parameters
+    ----------
+    comparison : what `compare` returned
+    x : "n", or the name of a gallery parameter
+    y : a cost, as for `performance_profile`
+    ax : the axes to draw on; by default those of a new figure
+    """
     _require_one_of("y", y, _COSTS)
     _require_one_of("x", x, ["n", *(key for row in comparison for key in row.parameters)])
     ax, everywhere = _axes(ax), []
@@ -104,7 +126,14 @@ def scaling(
 def performance_profile(
     comparison: Comparison, cost: str = "seconds", ax: "Axes | None" = None
 ) -> "Axes":
-    """Dolan and Moré's profile: the share of problems solved within a factor of the best."""
+    """Dolan and Moré's profile: the share of problems solved within a factor of the best.
+
+    Parameters
+    ----------
+    comparison : what `compare` returned
+    cost : "seconds", "iterations", "evaluations" or "factorizations"
+    ax : the axes to draw on; by default those of a new figure
+    """
     _require_one_of("cost", cost, _COSTS)
     methods = list(dict.fromkeys(row.method for row in comparison))
     least = 1e-9 if cost == "seconds" else 1
@@ -124,7 +153,13 @@ def performance_profile(
 
 
 def solution(problem: VI, result: Solution, ax: "Axes | None" = None) -> "Axes":
-    """A problem's own picture: for the gallery's three games and for roads; otherwise x itself."""
+    """A problem's own picture: for the gallery's three games and for roads; otherwise x itself.
+
+    Parameters
+    ----------
+    problem, result : the problem and its solution
+    ax : the axes to draw on; by default those of a new figure
+    """
     if len(result.x) != problem.n:
         raise UnsupportedProblem(f"The solution has {len(result.x)} variables, not {problem.n}.")
     ax = _axes(ax)

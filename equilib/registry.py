@@ -53,13 +53,23 @@ class Registry(Generic[T]):
         return list(self._claims)
 
     def get(self, name: str) -> T:
-        """What is registered under `name`."""
+        """What is registered under `name`.
+
+        Parameters
+        ----------
+        name : one of `available()`
+        """
         if name not in self._loaded:
             self._loaded[name] = self._load(name)
         return self._loaded[name]
 
     def register(self, name: str) -> Callable[[Registered], Registered]:
-        """A decorator that registers its object under `name`, for this process."""
+        """A decorator that registers its object under `name`, for this process.
+
+        Parameters
+        ----------
+        name : what users will ask for
+        """
         if not isinstance(name, str):
             raise PluginError('Give a name, as in @register("my-method").')
 

@@ -20,7 +20,13 @@ class Status(StrEnum):
 
 
 class Stop(Exception):
-    """Raised inside a run to end it. The driver reports it along with the best point so far."""
+    """Raised inside a run to end it. The driver reports it along with the best point so far.
+
+    Parameters
+    ----------
+    status : a failure, such as `Status.DIVERGED`
+    message : why, and what to try
+    """
 
     def __init__(self, status: Status, message: str) -> None:
         super().__init__(status, message)

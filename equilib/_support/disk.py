@@ -15,8 +15,8 @@ from equilib.errors import InvalidFile
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
-MOST_TEXT_BYTES = 2**30
-MOST_BINARY_BYTES = 2**33
+MOST_TEXT_BYTES = 2**30  # Parsed, text takes some ten times its size.
+MOST_BINARY_BYTES = 2**33  # About what 32-bit sparse indices can address.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

@@ -10,6 +10,7 @@ from equilib._support.arrays import Indices, Vector
 from equilib._support.jit import allocating_kernel, inner_kernel, kernel
 
 RUNNING, FOUND, RAY, CYCLE = 0, 1, 2, 3
+# For data near 1: a rounded zero in a pivot, in a ratio, and in a path's end.
 _PIVOT, _TIE, _ZERO = 1e-10, 1e-12, 1e-9
 _FAR = 1e3  # Measuring a variable from a bound farther off than this would cost digits.
 

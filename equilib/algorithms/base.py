@@ -48,6 +48,7 @@ class Iterate(NamedTuple):
     mu : an interior-point method's barrier parameter
     steps : the iterations taken since the last point
     polished : whether z already solves the equations of a guessed active set
+    deferred : for built-in methods only
     """
 
     z: Vector
@@ -95,11 +96,20 @@ class Algorithm(Options):
 
     @abstractmethod
     def iterate(self, task: Task) -> Iterator[Iterate]:
-        """Set up, then yield iterates. To give up, return, or raise `Stop` with the reason."""
+        """Set up, then yield iterates. To give up, return, or raise `Stop` with the reason.
+
+        Parameters
+        ----------
+        task : the problem, the start and the Newton system
+        """
 
     def finish(self, task: Task, z: Vector, rest: Iterator[Iterate]) -> Iterator[Iterate]:
         """Yield refinements of the last point z. The driver keeps one only if it is better.
 
-        `rest` is what `iterate` has not yet yielded.
+        Parameters
+        ----------
+        task : as for `iterate`
+        z : the last point
+        rest : what `iterate` has not yet yielded
         """
         return iter(())

@@ -23,9 +23,9 @@ from equilib.kkt.points import assess
 from equilib.problems.vi import AffineVI
 from equilib.status import Status, Stop
 
-_PRICE_STEP = 0.5
-_MOST_DAMPING = 100.0
-_AT_REST = 1e-11
+_PRICE_STEP = 0.5  # Half of what a row alone could bear, since all move at once.
+_MOST_DAMPING = 100.0  # With more, players would hardly move at all.
+_AT_REST = 1e-11  # A relative move that is only rounding in the responses.
 
 
 class BestResponse(Algorithm):

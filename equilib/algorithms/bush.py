@@ -20,7 +20,7 @@ from equilib.algorithms.shared.bushes import Bushes, Labels, Links
 from equilib.problems.roads.wardrop import Wardrop
 
 _PIECE = 2_000_000  # Pairs of a stream and a link in one call, so that Ctrl-C is soon felt.
-_EXACT = 1e-13
+_EXACT = 1e-13  # Sums of costs along a route round by this much.
 _PATIENCE = 60  # Iterations without a new record.
 # A stiff penalty makes the streams undo each other's shifts. So it starts soft, at this share of a
 # trip's cost for twice the limit, and grows only while its error lags well behind the routes'.

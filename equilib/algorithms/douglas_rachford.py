@@ -15,7 +15,7 @@ from equilib.algorithms.base import Algorithm, Iterate, Need, Task
 from equilib.algorithms.shared.anderson import Anderson
 
 _FREE = 1e-4  # An unbounded unknown needs no splitting, so its weight is nearly nil.
-_FIRST_REVIEW = 25
+_FIRST_REVIEW = 25  # Iterations. A new step size costs a factorisation, so it needs evidence.
 
 
 class DouglasRachford(Algorithm):

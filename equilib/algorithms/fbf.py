@@ -18,7 +18,7 @@ from equilib.kkt.box_vi import BoxVI
 from equilib.status import Status, Stop
 
 _SAFETY = 0.8  # The step times the local Lipschitz constant stays below this.
-_COMPARE_EVERY = 40
+_COMPARE_EVERY = 40  # Steps. Each comparison costs one more.
 
 
 class ForwardBackwardForward(Algorithm):

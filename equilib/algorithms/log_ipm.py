@@ -20,7 +20,7 @@ from equilib.algorithms.shared.centred import Centred
 from equilib.algorithms.shared.polish import Guesses, polish, polish_or_go_on
 
 _LONG = 4.0  # On |dv|. From 5 up, mu can cycle where the rows are ill-conditioned.
-_MOST_GROWTH = 10.0
+_MOST_GROWTH = 10.0  # Of r in one step, so that one poor step cannot undo the path.
 _EXHAUSTED = 1e-15  # An r this small is below rounding.
 
 

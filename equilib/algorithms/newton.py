@@ -20,7 +20,7 @@ from equilib.status import Status, Stop
 from equilib.verdict.residuals import EXACT
 
 _SHORT = 0.05  # Steps this short, several times running, are a stall.
-_MOST_STALLS = 12
+_MOST_STALLS = 12  # The damping doubles at each, so it ends thousands of times the slope.
 _CLOSE = 1e-4  # A stall at a smaller merit is worth a guess at the active set before a fresh start.
 
 

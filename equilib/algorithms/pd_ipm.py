@@ -17,9 +17,9 @@ from equilib.algorithms.shared.polish import Guesses, polish, polish_or_go_on
 
 # The method crawls if the solution lies far beyond its start, so it then starts again further out.
 _DEPTHS = (0.3, 1e2, 1e4)
-_CRAWL = 0.25
+_CRAWL = 0.25  # The mean length of four steps.
 _ROUNDING = 1e-14  # Once mu has been this small, rounding is what stops it from falling.
-_EXHAUSTED = 1e-28
+_EXHAUSTED = 1e-28  # Gaps and forces are then both at rounding.
 
 
 class PrimalDualIPM(Algorithm):

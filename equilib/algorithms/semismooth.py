@@ -20,7 +20,7 @@ from equilib.status import Status, Stop
 
 _STEPS = 100  # For one descent. One that needs more is crawling, and another start is cheaper.
 _BALANCED = 1e-2  # An equation of a benchmark holds this well, relative to its terms.
-_STAGES = 40
+_STAGES = 40  # Each costs two Newton steps. With more, another plan is cheaper.
 _NEAR = 0.5  # In one stage, no variable may move by more than this share of its size.
 _GROPES = 60  # Enough to double a variable by ten orders, and then to halve it to a percent.
 

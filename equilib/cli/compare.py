@@ -9,7 +9,7 @@ from equilib import algorithms, linsolvers
 from equilib.cli import inputs
 from equilib.errors import InvalidOption
 
-_MOST_DRAWN = 6
+_MOST_DRAWN = 6  # Problems. More rows of panels would be too small to read.
 
 
 def add_to(commands: Any) -> None:

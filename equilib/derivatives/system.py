@@ -19,8 +19,8 @@ from equilib.linsolvers.matrix import KKTMatrix, flip
 
 # Near the root of rounding: factors without pivoting lose as many digits as the shift leaves.
 _SHIFTS = (1e-9, 1e-7, 1e-5)
-_ACCURACY, _ENOUGH = 1e-13, 1e-7
-_STEPS = 40
+_ACCURACY, _ENOUGH = 1e-13, 1e-7  # Residuals: what is aimed at, and what a singular system allows.
+_STEPS = 40  # Each step gains several digits, unless an eigenvalue lies near the shift.
 _STEADY = 1e-3  # What rho R shrinks by less than this share counts as being mapped to zero.
 
 

@@ -33,7 +33,7 @@ _TOO_FAR = 1e40  # In natural units. Products of a few such numbers still do not
 _DRIFTED = 1e-2  # Less drift than this, beside the multipliers, is not worth disturbing an answer.
 _NEAR = 10.0  # Tolerances.
 _DEAR = 20_000  # Entries. With fewer, a check takes well under a millisecond.
-_MOST_SKIPS = 4
+_MOST_SKIPS = 4  # A stall shows only in points that are judged.
 _TIDY = 1e-4  # At the end of a run, a point with larger errors is not worth tidying.
 
 

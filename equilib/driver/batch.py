@@ -41,6 +41,8 @@ def solve_many(
 
     Parameters
     ----------
+    problems : any VIs or games
+    algorithm, linsolver : as for `solve`
     executor : a `concurrent.futures` executor or a Dask `Client`; by default, this thread
     progress : whether to show a progress bar; by default, only on a terminal
     **options : those of `solve`

@@ -11,8 +11,8 @@ from equilib.problems.vi import VI, AffineVI
 
 Method = TypeVar("Method", Algorithm, LinearSolver)
 
-_SMALL = 100
-_PIVOT_LAST_UP_TO = 1500
+_SMALL = 100  # Unknowns. Up to here all of lemke's pivots take less than a few interior steps.
+_PIVOT_LAST_UP_TO = 1500  # Beyond this, lemke's dense table takes minutes.
 _NEWTON_ON_ROADS = 60_000  # Unknowns. It takes seconds up to here, and gigabytes soon after.
 
 

@@ -13,7 +13,7 @@ from equilib.problems.vi import VI
 from equilib.status import Status
 from equilib.verdict.certificates import Certificate
 
-_NAMED = 8
+_NAMED = 8  # More names than this would not be read.
 
 PRICES_NOT_UNIQUE = "The equality rows are dependent, so their prices (lam) are not unique."
 TABLE_HEADER = "iteration  stationarity  feasibility  complementarity         mu    seconds"

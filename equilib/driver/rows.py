@@ -21,9 +21,8 @@ Solve = Callable[[VI], Solution]
 
 _ABSENT = {"b": np.inf, "lb": -np.inf, "ub": np.inf}
 _PIECE = 20_000  # Unknowns in all the rows of one piece of work: about a millisecond's worth.
-_THREADS_FROM = (
-    2000  # Unknowns. A smaller general solve is mostly Python, which threads cannot share.
-)
+# Unknowns. A smaller general solve is mostly Python, which threads cannot share.
+_THREADS_FROM = 2000
 
 
 @dataclass(frozen=True, eq=False, repr=False)

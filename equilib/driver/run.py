@@ -22,9 +22,9 @@ from equilib.problems.roads.wardrop import Wardrop
 from equilib.status import Status, Stop
 
 _FINAL = (Status.NON_VARIATIONAL, Status.DIVERGED)  # Other units would not change these.
-_MOST_REFITS = 3
-_FALLBACK_ITERATIONS = 10_000
-_NEARLY = 1e-4
+_MOST_REFITS = 3  # Each costs a run, and moves the units by orders of magnitude.
+_FALLBACK_ITERATIONS = 10_000  # So that failing stays cheap.
+_NEARLY = 1e-4  # A point with a larger residual is of no use, and is not called inaccurate.
 
 
 class Run:

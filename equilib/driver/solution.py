@@ -14,7 +14,7 @@ from equilib.verdict.residuals import Residuals
 
 T = TypeVar("T")
 
-_SHOWN = 6
+_SHOWN = 6  # Entries or rows, so that a printed solution fits on one screen.
 
 
 class Record(NamedTuple):

@@ -28,10 +28,15 @@ from equilib.verdict.judge import Judge
 
 
 class Solver:
-    """Solves one problem again and again as its data change. Options are those of `solve`.
+    """Solves one problem again and again as its data change.
 
-    It keeps the scaling, the ordering and the workspace, and starts from its last solution. Use
+    It keeps its factors, and starts from its last solution. Use
     each Solver from one thread at a time.
+
+    Parameters
+    ----------
+    problem, algorithm, linsolver : as for `solve`
+    tol, max_iter, time_limit, callback, verbose, threads : as for `solve`, for each solve
 
     Examples
     --------
@@ -89,11 +94,21 @@ class Solver:
         return self._problem
 
     def update(self, **data: Any) -> None:
-        """Replace any of W, f, A, b, G, h, lb and ub. After an error, nothing has changed."""
+        """Replace some of the data. After an error, nothing has changed.
+
+        Parameters
+        ----------
+        **data : any of W, f, A, b, G, h, lb and ub
+        """
         self._problem = self._problem.replace(**data)
 
     def solve(self, start: Any = None) -> Solution:
-        """Solve from `start`, a point or a Solution, or else from the last solution found."""
+        """Solve the problem as it now is.
+
+        Parameters
+        ----------
+        start : a point or a Solution; by default the last solution found
+        """
         began, problem = clock(), self._problem
         shortcut = self._find_shortcut(start, began) if self._may_pivot else None
         solution = shortcut.solve(problem, self._settings.tol, began) if shortcut else None

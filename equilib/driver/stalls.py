@@ -4,8 +4,8 @@ from math import inf, nan
 
 from equilib.verdict.residuals import Residuals
 
-_FAR_OFF = 1e-4
-_RUNAWAY = 1e9
+_FAR_OFF = 1e-4  # A run that has got below this is hard, not hopeless.
+_RUNAWAY = 1e9  # In natural units, where a solution is near 1.
 _ROUNDING = 1e-14  # Below this, a new record is luck.
 
 

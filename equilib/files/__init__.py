@@ -14,7 +14,12 @@ WRITABLE = (*_FORMATS, ".csv")
 
 
 def load(path: PathLike) -> AffineVI | Solution:
-    """The problem or the solution in a .json, .npz or .mat file."""
+    """The problem or the solution in a .json, .npz or .mat file.
+
+    Parameters
+    ----------
+    path : the file
+    """
     from equilib.files import documents
 
     module = _format(path)
@@ -31,7 +36,13 @@ def load(path: PathLike) -> AffineVI | Solution:
 
 
 def save(item: AffineVI | Solution, path: PathLike) -> None:
-    """Write a problem or a solution, whole or not at all, in the format that the suffix names."""
+    """Write a problem or a solution, whole or not at all, in the format that the suffix names.
+
+    Parameters
+    ----------
+    item : an affine problem, or a Solution
+    path : ends in .json, .npz or .mat; for a solution it may also end in .csv
+    """
     from equilib.files import csv_file, documents
 
     if isinstance(item, Solution) and Path(path).suffix.lower() == ".csv":

@@ -19,7 +19,7 @@ _MATRIX, _COMPRESSED = 14, 15
 _DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _CELL, _STRUCT, _CHAR, _SPARSE, _LAST_NUMERIC, _OPAQUE = 1, 2, 4, 5, 15, 17
 _LOGICAL, _COMPLEX = 0x200, 0x800
-_DEEPEST = 8
+_DEEPEST = 8  # Our own files nest less than half as deep.
 _HEAD = 1024  # Bytes that hold a variable's class, shape and name.
 _COPIES = 4  # Of a variable, between unpacking it and making the problem.
 

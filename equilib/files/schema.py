@@ -23,7 +23,7 @@ from equilib.errors import InvalidProblem, suggest
 from equilib.status import Status
 
 VERSION = 1
-MOST_ROWS = 5 * 10**7
+MOST_ROWS = 5 * 10**7  # A tiny file could otherwise ask for gigabytes of row pointers.
 
 Document = TypeVar("Document", bound=BaseModel)
 

@@ -15,7 +15,7 @@ from equilib._support.jit import allocating_kernel, inner_kernel
 
 _SLACK_WEIGHT = 0.05  # Of a limit that 0 satisfies: it may lie arbitrarily far out.
 OUTLYING = 10.0  # In powers of two. Ordinary data scatter this far around their fit.
-_ROUNDS = 12
+_ROUNDS = 12  # Units need be right only to a factor of a few.
 
 
 class Clues(NamedTuple):

@@ -22,13 +22,13 @@ from equilib.status import Status, Stop
 T = TypeVar("T")
 
 HELD = 1e30  # A diagonal entry that holds its unknown at zero without changing the pattern.
-_LEAST_SHIFT, _MILD_SHIFT = 1e-12, 1e-8
-_REFINEMENTS = 8
-_FLAWLESS = 1e-12
+_LEAST_SHIFT, _MILD_SHIFT = 1e-12, 1e-8  # The range of rho: from just above rounding to its root.
+_REFINEMENTS = 8  # Each must halve the error, and most gain several digits.
+_FLAWLESS = 1e-12  # A relative residual that is only rounding.
 _POOR = 1e-4  # A relative residual above this, after refinement, means that the factors are bad.
-_RETRIES = 8
+_RETRIES = 8  # Each raises rho a hundredfold, so the last is far above the entries.
 _HOLDS_BACK = 1e-5  # rho dz is noticeable once it is this large, relative to the right-hand side.
-_ROUNDING = 1e-16
+_ROUNDING = 1e-16  # Of one entry, in natural units.
 _QUICK_SIZE = 2500  # Even a dense system of this size is factored within a second.
 _DRIFT = 30.0  # Scales may move this far unheeded: rho then stays below 1e-9 of the entries.
 _QUICK_ENTRIES = 300_000  # And a pattern with so many entries is ordered within one.

@@ -11,7 +11,7 @@ from equilib.kkt.box_vi import BoxVI
 from equilib.kkt.newton_system import HELD, NewtonSystem
 
 _SOFTNESS = 1e-8  # The root of rounding: as much of it is lost as is let through.
-_PASSES = 2
+_PASSES = 2  # One leaves as much as the softness of what is not idle; two, only rounding.
 _IDLE = 1e-7  # Forces that cancel this well do so exactly, as far as those factors can tell.
 
 

@@ -12,7 +12,7 @@ from equilib._support.jit import allocating_kernel, inner_kernel, kernel
 from equilib.kkt.log_fit import OUTLYING, Clues, plain_fit, robust_fit
 from equilib.linsolvers.matrix import KKTMatrix
 
-_LARGEST_OFFSET = 1e6
+_LARGEST_OFFSET = 1e6  # In natural units. It leaves ten digits for the rest of its row.
 _EXTREME = 400.0  # In powers of two: the product of two scales must not overflow.
 
 

@@ -19,9 +19,9 @@ from equilib.linsolvers.dense_lu import PivotedLU
 from equilib.linsolvers.krylov import fgmres
 from equilib.linsolvers.matrix import KKTMatrix
 
-_COARSEST = 300
+_COARSEST = 300  # Unknowns. Factoring so few is quicker than another level.
 _MOST_FACTORED = 3000  # Even a dense level of this size is factored within a second or two.
-_LEAST_GAIN = 0.95
+_LEAST_GAIN = 0.95  # A level that keeps more of its unknowns than this is not worth its cost.
 
 
 class AmgGmres(LinearSolver):

@@ -23,16 +23,29 @@ class Factorization(ABC):
     def factor(self, matrix: KKTMatrix, diagonal: Vector) -> None:
         """Prepare to solve with matrix + diag(diagonal), or raise numpy's LinAlgError.
 
-        `matrix` has the analysed pattern, though perhaps new values. `diagonal` is positive, and
-        is 1e30 for an unknown that must stay zero.
+        Parameters
+        ----------
+        matrix : has the analysed pattern, though perhaps new values
+        diagonal : is positive, and is 1e30 for an unknown that must stay zero
         """
 
     @abstractmethod
     def solve(self, rhs: Vector, tolerance: float) -> Vector:
-        """The solution, as a new array. An iterative method may stop at this relative residual."""
+        """The solution, as a new array.
+
+        Parameters
+        ----------
+        rhs : the right-hand side, which must not be changed
+        tolerance : an iterative method may stop at this relative residual
+        """
 
     def solve_transposed(self, rhs: Vector, tolerance: float) -> Vector:
-        """As `solve`, with the transpose. Without this, derivatives factor the transpose too."""
+        """As `solve`, with the transpose. Without this, derivatives factor the transpose too.
+
+        Parameters
+        ----------
+        rhs, tolerance : as for `solve`
+        """
         raise NotImplementedError
 
 
@@ -43,4 +56,9 @@ class LinearSolver(Options):
 
     @abstractmethod
     def analyse(self, matrix: KKTMatrix) -> Factorization:
-        """Do the work that depends on the pattern alone, or raise UnsupportedProblem."""
+        """Do the work that depends on the pattern alone, or raise UnsupportedProblem.
+
+        Parameters
+        ----------
+        matrix : the first of the matrices that will be factored
+        """

@@ -15,7 +15,7 @@ from equilib.linsolvers.matrix import KKTMatrix, flip
 
 _TOO_STIFF = 3e-11  # Dividing by a row's diagonal below this would drown W in rounding.
 _ABSENT = 1e20  # Above this, the row adds nothing.
-WHOLE_UP_TO = 48
+WHOLE_UP_TO = 48  # Unknowns. Up to here, folding the rows takes longer than it saves.
 
 
 class DenseLU(LinearSolver):

@@ -22,7 +22,7 @@ from equilib.linsolvers.elimination.symbolic import analyse
 from equilib.linsolvers.matrix import KKTMatrix, flip
 
 _SYMMETRIC = 1e-14  # Scaling rounds the two triangles differently.
-_QUICK = 1e8
+_QUICK = 1e8  # Nanoseconds. Nobody misses Ctrl-C for a tenth of a second.
 _DEAR = 100.0  # Nanoseconds for each entry and unknown: a factorisation then costs some 30 solves.
 
 

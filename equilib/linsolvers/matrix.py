@@ -24,6 +24,11 @@ class KKTMatrix:
 
     A Newton system adds a positive diagonal, which is 1 on the aggregates, so that they equal V'x.
     Rows and aggregates stay unknowns because eliminating them would couple every pair of players.
+
+    Parameters
+    ----------
+    entries : the whole matrix, by rows
+    n, m : the numbers of variables and of multipliers
     """
 
     def __init__(self, entries: Csr, n: int, m: int) -> None:
@@ -49,7 +54,12 @@ class KKTMatrix:
         return KKTMatrix(out, n, m)
 
     def tocsr(self, diagonal: Vector | None = None) -> Matrix:
-        """The matrix, plus diag(diagonal), for scipy. Do not write to it."""
+        """The matrix, plus diag(diagonal), for scipy. Do not write to it.
+
+        Parameters
+        ----------
+        diagonal : one entry for each row; none by default
+        """
         return self._scipy if diagonal is None else self._scipy + sp.diags_array(diagonal)
 
     @cached_property
@@ -83,7 +93,12 @@ class KKTMatrix:
         return out
 
     def times(self, z: Vector) -> Vector:
-        """[[W, -C'], [C, 0]] z, for z of length n + m."""
+        """[[W, -C'], [C, 0]] z, for z of length n + m.
+
+        Parameters
+        ----------
+        z : the variables, and then the multipliers
+        """
         out = np.empty(len(z))
         if len(self.entries.values) < _SHARED_FROM:
             multiply_through(self.entries, z, self._extended, out)

@@ -24,7 +24,7 @@ from equilib.problems.vi import VI
 
 _BESIDE = 1e-3  # Of each variable's size: so far that a fourth power rises above rounding.
 _NOISE = 1e-7  # Relative errors that a solved point may have.
-_ROUNDING = 1e-13
+_ROUNDING = 1e-13  # Relative. A few hundred roundings.
 _MOST_FACES = 500  # The search is exact for up to eight constraints that bind at no price.
 
 

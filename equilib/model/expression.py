@@ -17,7 +17,7 @@ from equilib.model.graphs import Graph
 Handler = Callable[..., Any]
 # What each of numpy's functions does to expressions, by its name. `functions` fills this in.
 HANDLERS: dict[str, Handler] = {}
-_LONGEST_TEXT = 72
+_LONGEST_TEXT = 72  # Letters, so that a message with an expression in it stays readable.
 
 
 def _operator(name: str, reflected: bool = False) -> Handler:

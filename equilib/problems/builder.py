@@ -49,6 +49,10 @@ class GameBuilder:
     In a cost, a matrix may be given as a scalar (a multiple of the identity) or as a flat array
     (a diagonal). In a constraint, a flat array is one row.
 
+    Parameters
+    ----------
+    name, description : text that is kept with the game
+
     Examples
     --------
     >>> builder = GameBuilder()
@@ -85,6 +89,7 @@ class GameBuilder:
 
         Parameters
         ----------
+        name : how results and messages refer to the player
         p : the linear cost; its length is the player's number of variables
         Q : the quadratic cost. Only its symmetric part counts.
         couplings : {other player's name: S_j}. The other player may be added later.
@@ -132,6 +137,7 @@ class GameBuilder:
 
         Parameters
         ----------
+        name : its key in `solution.prices`
         terms : {player's name: matrix}, or one matrix for every player. A scalar is a multiple of
             the identity, and a flat array is one row.
         sense : "<=", ">=" or "=="

@@ -14,7 +14,7 @@ _RELATIVE_STEP = float(np.sqrt(np.finfo(float).eps))
 _ROUNDING = 1e-15  # Of F, relative to its terms.
 _FAINT = 1e-3  # A change in F must stand this far above its rounding to count as seen.
 _LEAP = 1e4  # From one length of step to the next: half of the digits that a difference has.
-_LEAPS = 4
+_LEAPS = 4  # They span the sixteen digits that a float has.
 
 
 def finite_differences(

@@ -21,6 +21,10 @@ class QuadraticGame(AffineVI):
 
     Its solutions, as a VI, are the variational generalized Nash equilibria. Make one with
     `from_pseudogradient`, or player by player with `GameBuilder`.
+
+    Parameters
+    ----------
+    W, f, sizes, names, **constraints : as for `from_pseudogradient`
     """
 
     players: Players
@@ -57,6 +61,10 @@ class QuadraticGame(AffineVI):
 
         Its solution is the normalised equilibrium in which player i pays price / weights[i] for a
         shared constraint. Costs are still reported unweighted.
+
+        Parameters
+        ----------
+        weights : one positive number for each player
         """
         new = checked_weights(weights, self.players)
         change = (new / self._weights)[self.players.owners]
@@ -65,13 +73,23 @@ class QuadraticGame(AffineVI):
         return twin
 
     def costs(self, x: Any) -> Vector:
-        """Each player's cost at x."""
+        """Each player's cost at x.
+
+        Parameters
+        ----------
+        x : a point
+        """
         return (
             players_costs(self.W, self.f, self.players, as_vector("x", x, self.n)) / self._weights
         )
 
     def verify(self, x: Any) -> Verification:
-        """What each player could gain at x by deviating alone. No multipliers are needed."""
+        """What each player could gain at x by deviating alone. No multipliers are needed.
+
+        Parameters
+        ----------
+        x : a point
+        """
         return verify(self, self.players, as_vector("x", x, self.n), self._weights)
 
     @property

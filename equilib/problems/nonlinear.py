@@ -87,6 +87,11 @@ class NonlinearVI(VI):
         """Compare the Jacobian, or the sparsity given, with finite differences, column by column.
 
         By default x is a fixed irregular point within the bounds, where no term vanishes by luck.
+
+        Parameters
+        ----------
+        x : where to compare
+        tol : the relative difference that is allowed
         """
         if x is None:
             reach = np.minimum(0.5, (self.ub - self.lb) / 4)
@@ -151,7 +156,12 @@ class NonlinearGame(NonlinearVI):
         self.players, self._costs = players.for_rows(self.A, self.G), costs
 
     def costs(self, x: Any) -> Vector | None:
-        """Each player's cost at x, if the costs were given."""
+        """Each player's cost at x, if the costs were given.
+
+        Parameters
+        ----------
+        x : a point
+        """
         if self._costs is None:
             return None
         values = [cost(as_vector("x", x, self.n)) for cost in self._costs]
@@ -173,7 +183,13 @@ class _Stacked:
 
 
 def lcp(M: Any, q: Any) -> AffineVI:
-    """The linear complementarity problem: x >= 0, M x + q >= 0, and x'(M x + q) = 0."""
+    """The linear complementarity problem: x >= 0, M x + q >= 0, and x'(M x + q) = 0.
+
+    Parameters
+    ----------
+    M : a square matrix: dense, sparse or a LowRankUpdate
+    q : a vector
+    """
     M = as_operator("M", M)
     return AffineVI(M, as_vector("q", q, M.shape[0]), lb=0.0)
 
@@ -182,7 +198,14 @@ def mcp(F: Function, lb: Any, ub: Any, *, n: int | None = None, **options: Any) 
     """The mixed complementarity problem, with PATH's signs.
 
     At a solution F_i(x) >= 0 where x_i = lb_i, F_i(x) <= 0 where x_i = ub_i, and F_i(x) = 0 in
-    between. Give `n` if both bounds are scalars. Other options are those of `NonlinearVI`.
+    between.
+
+    Parameters
+    ----------
+    F : maps x to F(x)
+    lb, ub : the bounds, infinite where there is none
+    n : the number of variables; needed only if both bounds are scalars
+    **options : those of `NonlinearVI`
     """
     if n is None:
         if np.ndim(lb) == 0 and np.ndim(ub) == 0:

@@ -10,11 +10,11 @@ import scipy.sparse as sp
 from equilib._support.arrays import Matrix, Vector, dense
 from equilib.problems.operators import factors, symmetric_triangle
 
-_DENSE_UP_TO = 300
+_DENSE_UP_TO = 300  # Here LAPACK takes a few milliseconds, as setting up a sparse method does.
 _ACCURACY, _RELATIVE_ACCURACY = 1e-13, 1e-9  # The first is relative to the matrix.
-_INVERSE_STEPS = 3
+_INVERSE_STEPS = 3  # Solves are cheap beside the factorisation that they share.
 _UNEVEN = 30.0  # Lanczos takes the root of this many times as long, for the same gap.
-_RESTARTS = 60
+_RESTARTS = 60  # Beyond this, the spectrum is clustered, and factoring is quicker.
 
 
 def is_symmetric(W: Matrix, tolerance: float = 1e-10) -> bool:

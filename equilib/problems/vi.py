@@ -25,6 +25,14 @@ class VI(ABC):
     scalars, and a limit of 1e20 or more counts as absent. The data are copied.
 
     A subclass defines `operator`, and `jacobian` if it can do better than finite differences.
+
+    Parameters
+    ----------
+    n : the number of variables
+    A, b : the inequalities
+    G, h : the equalities
+    lb, ub : the bounds
+    name, description : text that is kept with the problem
     """
 
     players: Players | None = None
@@ -57,10 +65,20 @@ class VI(ABC):
 
     @abstractmethod
     def operator(self, x: Vector) -> Vector:
-        """F(x). Solvers call this only with lb <= x <= ub, unless F is affine."""
+        """F(x). Solvers call this only with lb <= x <= ub, unless F is affine.
+
+        Parameters
+        ----------
+        x : a point
+        """
 
     def jacobian(self, x: Vector) -> Matrix:
-        """The Jacobian of F at x: dense, sparse or a LowRankUpdate."""
+        """The Jacobian of F at x: dense, sparse or a LowRankUpdate.
+
+        Parameters
+        ----------
+        x : a point
+        """
         return finite_differences(self.operator, x, self.lb, self.ub)
 
     @property
@@ -69,7 +87,12 @@ class VI(ABC):
         return type(self).jacobian is not VI.jacobian
 
     def costs(self, x: Any) -> Vector | None:
-        """Each player's cost at x, if this is a game that knows them."""
+        """Each player's cost at x, if this is a game that knows them.
+
+        Parameters
+        ----------
+        x : a point
+        """
         return None
 
     def _objection(self, x: Vector, y: Vector) -> tuple[str, Vector] | None:
@@ -82,7 +105,12 @@ class VI(ABC):
         return np.clip(0.0, self.lb + margin, np.maximum(self.ub - margin, self.lb + margin))
 
     def replace(self, **data: Any) -> Self:
-        """A copy of this problem with some of its arrays replaced."""
+        """A copy of this problem with some of its arrays replaced.
+
+        Parameters
+        ----------
+        **data : any of A, b, G, h, lb and ub; for an affine problem also W and f
+        """
         for key in data:
             if key not in self._data_names:
                 raise InvalidProblem(f"Cannot update {key!r}. {suggest(key, self._data_names)}")

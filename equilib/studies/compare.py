@@ -38,6 +38,7 @@ def compare(
 
     Parameters
     ----------
+    tol : the tolerance of the stopping rule
     problems : problems or gallery names, or a mapping from labels to them
     algorithms, linsolvers : names or configured objects
     stop : "residual" stops at the common residual `tol`. "distance" stops once x is within `tol`,

@@ -22,8 +22,8 @@ from equilib.problems.operators import factors
 from equilib.problems.vi import VI, AffineVI
 from equilib.studies.comparison import Row
 
-_PRECISE = 1e-12
-_TRACED = 200
+_PRECISE = 1e-12  # Near rounding, so that a reference's own error does not count.
+_TRACED = 200  # Points of a history: enough for a smooth plot.
 
 
 class Rule(Options):

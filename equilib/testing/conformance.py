@@ -20,11 +20,16 @@ from equilib.problems.vi import VI, AffineVI
 from equilib.status import Status
 from equilib.testing.strategies import Planted, monotone_games, monotone_operators
 
-_TOL = 1e-7
+_TOL = 1e-7  # First-order methods reach this within their own limits.
 
 
 def kkt_error(problem: VI, solution: Solution) -> float:
-    """The worst violation of the optimality conditions, recomputed, for data of order one."""
+    """The worst violation of the optimality conditions, recomputed, for data of order one.
+
+    Parameters
+    ----------
+    problem, solution : the problem and the answer to check
+    """
     x, nu, lam, nu_lb, nu_ub = solution.x, solution.nu, solution.lam, solution.nu_lb, solution.nu_ub
     value = problem.operator(x)
     imbalance = value - problem.A.T @ nu - problem.G.T @ lam - nu_lb + nu_ub
@@ -40,6 +45,11 @@ def check_algorithm(algorithm: str | Algorithm, examples: int = 25) -> None:
     """Check an algorithm on strongly monotone problems with known solutions.
 
     It must solve them, give the same answer twice, leave its input alone, and survive pickling.
+
+    Parameters
+    ----------
+    algorithm : a name, or a configured object
+    examples : the number of random problems
     """
     method = resolve_algorithm(algorithm)
     assert method is not None, "Name one algorithm, not 'auto'."
@@ -73,7 +83,13 @@ def _check_on_roads(method: Algorithm) -> None:
 
 
 def check_linsolver(linsolver: str | LinearSolver, examples: int = 25) -> None:
-    """Check a linear solver on nonsymmetric Newton systems, and inside each kind of algorithm."""
+    """Check a linear solver on nonsymmetric Newton systems, and inside each kind of algorithm.
+
+    Parameters
+    ----------
+    linsolver : a name, or a configured object
+    examples : the number of random problems
+    """
     method = resolve_linsolver(linsolver)
     assert method is not None, "Name one linear solver, not 'auto'."
     _require_picklable(method)

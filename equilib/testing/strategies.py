@@ -16,6 +16,10 @@ class Planted(NamedTuple):
     """A problem, one solution, and a lower bound on its monotonicity constant.
 
     If sigma is positive, x is the only solution.
+
+    Parameters
+    ----------
+    problem, x, sigma : those three
     """
 
     problem: Any
@@ -36,6 +40,12 @@ def monotone_games(
 
     Some are singular or dominated by their skew part. Some are degenerate: they have dependent
     rows, or constraints that are active at no price.
+
+    Parameters
+    ----------
+    max_players, max_size : the most players, and the most variables of each
+    sigmas : the monotonicity constants to draw from
+    skews : the sizes to draw from, for the part of W that is not symmetric
     """
     sizes = draw(st.lists(st.integers(1, max_size), min_size=1, max_size=max_players))
     sigma, skew = draw(st.sampled_from(sigmas)), draw(st.sampled_from(skews))
@@ -53,7 +63,12 @@ def monotone_games(
 
 @st.composite
 def monotone_operators(draw: st.DrawFn, *, max_size: int = 8) -> Planted:
-    """Strongly monotone nonlinear VIs, with or without a Jacobian."""
+    """Strongly monotone nonlinear VIs, with or without a Jacobian.
+
+    Parameters
+    ----------
+    max_size : the most variables
+    """
     n, sigma = draw(st.integers(1, max_size)), draw(st.sampled_from([0.1, 1.0]))
     rng = np.random.default_rng(draw(st.integers(0, 2**32)))
     mixed, B = rng.standard_normal((2, n, n)) / np.sqrt(n)

@@ -20,7 +20,7 @@ NEAR = 1e-7  # Only a point that is this good as a whole has floors put under it
 ROUGH = 0.1  # Of a residual: an equation that is further off does not hold at all.
 _LOST = 2e-13  # A hundred roundings. A constant that is less of its equation cannot be checked.
 _NEAR_ZERO = 1e-6  # Further out, x's own terms cover the rounding of constants near 1.
-_SHRINK = 2.0**-100
+_SHRINK = 2.0**-100  # Brings any lost constant back into view, and rounds nothing.
 _MOST_DIFFERENCES = 200  # Calls of F that a check may spend on a Jacobian's pattern.
 
 

@@ -11,9 +11,9 @@ from equilib.problems.operators import LowRankUpdate, as_operator
 from equilib.problems.vi import VI
 from equilib.verdict.equations import Terms
 
-_FINE, _COARSE = 2.0**-40, 2.0**-24
+_FINE, _COARSE = 2.0**-40, 2.0**-24  # Relative steps: just above rounding, and near its root.
 _NEARLY_ZERO = 1e-14  # Only so short a move is worth two calls of F to examine.
-_INWARD = 2.0**-4
+_INWARD = 2.0**-4  # So long a step that J x is not lost in rounding.
 
 
 class Sampler:

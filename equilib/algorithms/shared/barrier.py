@@ -17,7 +17,7 @@ from equilib._support.jit import kernel
 from equilib.algorithms.base import Task
 
 _ACCURACY = 1e-4  # A step leaves a hundredth of the residual in any case.
-_LONG_ROW = 50
+_LONG_ROW = 50  # Squared length. A shorter row is one player's own, and needs no more weight.
 
 
 class Pairs(NamedTuple):

@@ -22,7 +22,7 @@ FAILED = -1
 _PIVOT = 1e-10  # Of its terms: a smaller pivot is a rounded zero.
 _NOISE = 2.0**-51  # Of the largest unknown. It is raised if pivots on noise go round and round.
 _WORN = 1e-7  # An inverse that leaves so large an error is computed afresh.
-_ROUNDS = 6
+_ROUNDS = 6  # Two are usual: one to pivot, and one to refine.
 
 
 class Tableau(NamedTuple):

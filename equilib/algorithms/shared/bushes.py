@@ -10,7 +10,7 @@ from equilib.problems.roads.network import LEAST_LOAD, Star
 from equilib.verdict.sizes import CANCELLED
 
 _CRUMB = 1e-13  # Of the flow into a node, or of a shift: what rounding leaves behind.
-_ROUNDING = 2.0**-51
+_ROUNDING = 2.0**-51  # Of a route's cost.
 
 
 class Links(NamedTuple):

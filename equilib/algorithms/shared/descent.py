@@ -25,8 +25,8 @@ from equilib.verdict.residuals import EXACT
 _MEMORY = 5  # A step may be worse than the last point, but not than all of these last few,
 _MOST_RISE = 10.0  # nor by more than this factor.
 _PATIENCE = 20  # Steps without a new best merit.
-_HALVINGS = 6
-_GROWTHS = (10.0, 1.0, 0.25)
+_HALVINGS = 6  # A still shorter step says that the direction is poor, so another is tried.
+_GROWTHS = (10.0, 1.0, 0.25)  # Caps on a wild step, in multiples of each unknown.
 
 
 class Style(NamedTuple):

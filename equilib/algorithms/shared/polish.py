@@ -17,10 +17,10 @@ from equilib.kkt.newton_system import HELD
 from equilib.status import Stop
 
 _NOISE = 1e-12  # A bound or a sign violated by less than this does not change the guess.
-_REFINEMENTS = 5
+_REFINEMENTS = 5  # Each must halve the step, and most gain several digits.
 _BETWEEN_GUESSES = 1e-4  # mu must fall by this factor: two or three iterations.
 _FEW = 8  # Among so few changes, a rise says nothing.
-_BLOWN_UP = 1e3
+_BLOWN_UP = 1e3  # An error that has grown by this factor shows a wrong guess.
 _PROXIMAL = 1e-9  # A wrong guess can leave the equations singular.
 
 

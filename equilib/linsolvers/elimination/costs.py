@@ -14,12 +14,12 @@ from equilib._support.jit import inner_kernel, kernel
 from equilib.linsolvers.elimination.graph import Tree
 
 DENSE_PRODUCT = 0.07  # For one multiply-add.
-_SPARSE_PRODUCT = 0.7
+_SPARSE_PRODUCT = 0.7  # Likewise, through indices.
 _DENSE_ENTRY = 3.0  # For one entry of the factors, mostly in the solves.
-_SPARSE_ENTRY = 8.0
-COLUMN = 15.0
+_SPARSE_ENTRY = 8.0  # Likewise, through indices.
+COLUMN = 15.0  # Setting up the loops over one column.
 FRONT_ENTRY = 0.8  # Clearing an entry of a front, and handing it on.
-_FRONT = 400.0
+_FRONT = 400.0  # Setting up one front.
 _LEAST_PIECE = 4e5  # Work that is worth waking a thread for.
 
 

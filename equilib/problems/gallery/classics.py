@@ -32,7 +32,12 @@ def river_basin() -> QuadraticGame:
 
 @gallery_problem
 def braess(demand: Real = 6.0) -> AffineVI:
-    """Flows on the links 1-3, 1-4, 3-2, 3-4 and 4-2 of the network of Braess, 1968."""
+    """Flows on the links 1-3, 1-4, 3-2, 3-4 and 4-2 of the network of Braess, 1968.
+
+    Parameters
+    ----------
+    demand : the trips from node 1 to node 2
+    """
     balance = [[1, 1, 0, 0, 0], [1, 0, -1, -1, 0], [0, 1, 0, 1, -1]]
     slopes, times = np.diag([10, 1, 1, 1, 10]), [0, 50, 50, 10, 0]
     return AffineVI(slopes, times, G=balance, h=[-demand, 0, 0], lb=0)
@@ -40,7 +45,12 @@ def braess(demand: Real = 6.0) -> AffineVI:
 
 @gallery_problem
 def cournot(capacity: Real | None = None) -> NonlinearVI:
-    """Five firms (Murphy, Sherali and Soyster, 1982), with an optional shared capacity."""
+    """Five firms (Murphy, Sherali and Soyster, 1982), with an optional shared capacity.
+
+    Parameters
+    ----------
+    capacity : the most that all firms may make together
+    """
     A, b = (None, None) if capacity is None else (-np.ones(5), capacity)
     return NonlinearVI(_marginal_losses, 5, A=A, b=b, lb=0)
 

@@ -12,7 +12,7 @@ from equilib.problems.builder import GameBuilder
 from equilib.problems.gallery.parameters import Count, Seed, gallery_problem
 from equilib.problems.game import QuadraticGame
 
-_CHOKE_PRICE, _EFFICIENCY, _RAMP = 240.0, 0.92, 0.08
+_CHOKE_PRICE, _EFFICIENCY, _RAMP = 240.0, 0.92, 0.08  # Per MWh; each way; and of capacity an hour.
 
 
 @gallery_problem
@@ -21,6 +21,11 @@ def scenarios(count: Count = 100, *, firms: Count = 5, seed: Seed = 0) -> Quadra
 
     A firm's variables are its capacity, then its sales. The later firms build for less, and burn
     dearer fuel.
+
+    Parameters
+    ----------
+    count, firms : the numbers of scenarios and of firms
+    seed : of the random data
     """
     require_memory(100.0 * count * firms, "This game", "Use fewer scenarios.")
     demand, slope = np.random.default_rng(seed).uniform(100, 300, count), 0.02 / count
@@ -46,6 +51,11 @@ def power(
     A firm's variables are its sales, output, charging, discharging and stored energy, each hour by
     hour, in MW. The last player is the operator, who sets the voltage angles. The balances at the
     buses add up to the firms' own, so their prices are not unique.
+
+    Parameters
+    ----------
+    hours, buses, firms : how many of each
+    seed : of the random data
     """
     require_memory(400.0 * hours * buses * firms + 4.0 * buses**2, "This game", "Use fewer hours.")
     rng, hourly, builder = np.random.default_rng(seed), sp.eye_array(hours), GameBuilder()

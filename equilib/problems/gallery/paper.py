@@ -45,6 +45,8 @@ def ev_charging(
 
     Parameters
     ----------
+    players, hours : the numbers of cars and of periods
+    seed : of the random data
     k : car i pays (1 + k i) times the average load plus the background. 0 gives a potential game.
     load : the background demand in each period; it overrides `hours`
     cap : on the average load, for all periods or for each
@@ -94,6 +96,8 @@ def market(
 
     Parameters
     ----------
+    players, regions : the numbers of firms and of regions
+    seed : of the random data
     k : firm i's price falls by (1 + k i) times the average sales
     quadratic, linear, limit : ranges for the production costs and for each plant's limit
     demand, capacity : ranges for the least and the most production in a region. By default
@@ -152,6 +156,7 @@ def traffic(
     ----------
     demand, trips : each player's traffic, and its origin and destination
     k : player i values time at 1 + k i, unless `values_of_time` are given
+    values_of_time : one for each player
     network : a `Network`, or the path of a TNTP file; by default the paper's six towns
     congestion : a road takes free_flow_time * (1 + congestion * flow / capacity)
     """

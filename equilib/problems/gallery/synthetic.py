@@ -14,7 +14,13 @@ from equilib.problems.vi import AffineVI
 
 @gallery_problem
 def grid(side: Count = 16, *, budget: bool = False) -> QuadraticGame:
-    """One player at each point of a cubic grid, with one-way spillovers and an optional budget."""
+    """One player at each point of a cubic grid, with one-way spillovers and an optional budget.
+
+    Parameters
+    ----------
+    side : the number of players along one edge
+    budget : whether they share a limit on their average
+    """
     step, n = 1 / (side + 1), side**3
     require_memory(100.0 * n, "This grid", "Use a smaller side.")
     line = sp.diags([-1 - 10 * step, 2 + 10 * step, -1], [-1, 0, 1], shape=(side, side))
@@ -32,7 +38,14 @@ def grid(side: Count = 16, *, budget: bool = False) -> QuadraticGame:
 
 @gallery_problem
 def dense(n: Count = 100, *, seed: Seed = 0, sigma: Real = 1e-4) -> AffineVI:
-    """A dense, strongly skew VI with monotonicity constant sigma, 2n rows and a box."""
+    """A dense, strongly skew VI with monotonicity constant sigma, 2n rows and a box.
+
+    Parameters
+    ----------
+    n : the number of variables
+    seed : of the random data
+    sigma : the least eigenvalue of (W + W')/2
+    """
     require_memory(12.0 * n * n, "This problem", "Use a smaller n.")
     rng = np.random.default_rng(seed)
     root, skew = rng.standard_normal((n, n // 2)), rng.standard_normal((n, n))
@@ -60,6 +73,15 @@ def random_game(
     """A dense monotone game in a box, with `shared` rows and `size` variables for each player.
 
     Its monotonicity constant is exactly `sigma`, and the skew part of W has the norm `skew`.
+
+    Parameters
+    ----------
+    players : how many
+    size : the number of variables of each
+    shared : the number of shared constraints
+    sigma : a lower bound on the eigenvalues of (W + W')/2
+    skew : how far W is from symmetric
+    seed : of the random data
     """
     rng, n = np.random.default_rng(seed), players * size
     require_memory(12.0 * n * (n + shared), "This game", "Use fewer players.")

@@ -81,11 +81,21 @@ class Network:
         return f"Network(nodes={len(self.nodes)}, links={len(self)})"
 
     def times(self, flows: Vector) -> Vector:
-        """Each link's travel time at these flows."""
+        """Each link's travel time at these flows.
+
+        Parameters
+        ----------
+        flows : one for each link
+        """
         return self.free_flow_time * (1 + self.b * self._load(flows) ** self.power)
 
     def slopes(self, flows: Vector) -> Vector:
-        """The derivative of `times`."""
+        """The derivative of `times`.
+
+        Parameters
+        ----------
+        flows : one for each link
+        """
         load = np.maximum(self._load(flows), LEAST_LOAD)
         times = np.where(self.is_open, self.free_flow_time, 0)
         rise = times * self.b * self.power * load ** (self.power - 1)

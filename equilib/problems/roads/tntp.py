@@ -155,7 +155,12 @@ def _link(file: _File, line: int, cells: dict[str, str]) -> list[float]:
 
 
 def read_network(path: PathLike) -> Network:
-    """The links of a TNTP network file, in the file's order."""
+    """The links of a TNTP network file, in the file's order.
+
+    Parameters
+    ----------
+    path : the file
+    """
     file = _File(path)
     names = _columns(file)
     rows = [
@@ -219,7 +224,12 @@ def read_nodes(path: PathLike) -> dict[int, tuple[float, float]]:
 
 
 def read_trips(path: PathLike) -> dict[tuple[int, int], float]:
-    """{(origin, destination): demand} from a TNTP trips file."""
+    """{(origin, destination): demand} from a TNTP trips file.
+
+    Parameters
+    ----------
+    path : the file
+    """
     return _read_trips(path)[0]
 
 

@@ -133,11 +133,21 @@ class Wardrop(VI):
         return x @ self._to_links
 
     def link_flows(self, x: Any) -> Vector:
-        """The total flow on each link, in the network's order, less any that circles for free."""
+        """The total flow on each link, in the network's order, less any that circles for free.
+
+        Parameters
+        ----------
+        x : a solution's x
+        """
         return sum(self.class_flows(x).values(), np.zeros(len(self.network)))
 
     def class_flows(self, x: Any) -> dict[str, Vector]:
-        """As `link_flows`, for each class of driver by its name."""
+        """As `link_flows`, for each class of driver by its name.
+
+        Parameters
+        ----------
+        x : a solution's x
+        """
         x, links = (
             without_circling(as_vector("x", x, self.n), self._free, self.G),
             len(self.network),
@@ -147,11 +157,21 @@ class Wardrop(VI):
         return dict(zip(self.classes, flows, strict=True))
 
     def link_costs(self, flows: Vector) -> Vector:
-        """Each link's cost at these link flows, to a driver whose value of time is 1."""
+        """Each link's cost at these link flows, to a driver whose value of time is 1.
+
+        Parameters
+        ----------
+        flows : one for each link
+        """
         return self._reckoned(flows) + self.fixed_costs
 
     def tolls(self, nu: Any) -> Vector:
-        """The congestion toll on each link, from a solution's `nu`: the price of its limit."""
+        """The congestion toll on each link, from a solution's `nu`: the price of its limit.
+
+        Parameters
+        ----------
+        nu : a solution's nu
+        """
         tolls = np.zeros(len(self.network))
         tolls[self.limited] = as_vector("nu", nu, len(self.limited))
         return tolls
@@ -182,7 +202,12 @@ class Wardrop(VI):
         return f"the limit on link {link} (node {network.tail[link]} to {network.head[link]})"
 
     def relative_gap(self, x: Any, nu: Any = None) -> float:
-        """The share of the total cost that shortest paths would save. With limits, give `nu`."""
+        """The share of the total cost that shortest paths would save. With limits, give `nu`.
+
+        Parameters
+        ----------
+        x, nu : those of a solution
+        """
         x, network, least = as_vector("x", x, self.n), self.network, 0.0
         flows, tolls = self._totals(x), self.tolls(np.zeros(len(self.b)) if nu is None else nu)
         for origin, worth, trips in zip(
