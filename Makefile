@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test layers lowest lint docs bench study schema kernels
+.PHONY: demo test layers lowest lint docs bench study schema kernels figures
 
 demo: $(VENV)/.installed
 	$(BIN)/equilib solve ev-charging
@@ -32,13 +32,19 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/lint-imports
 
 docs: $(VENV)/.installed-dev
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 bench: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks.speed
 
 study: $(VENV)/.installed-plot
 	$(BIN)/python -m benchmarks.study
+
+figures: $(VENV)/.installed-dev
+	$(BIN)/python -m benchmarks.picture docs/figures/speed.png
+	for page in docs/tutorials/*.md; do \
+		sed -n '/^```python/,/^```$$/{/^```/!p;}' $$page | (cd docs/figures && $(abspath $(BIN))/python -); \
+	done
 
 kernels: $(VENV)/.installed-dev
 	$(BIN)/python -m tests.workloads

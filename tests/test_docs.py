@@ -1,5 +1,6 @@
 """Every code block in the README and the docs, and every example, runs."""
 
+import inspect
 import json
 import os
 import re
@@ -7,15 +8,16 @@ import subprocess
 import sys
 import tomllib
 from pathlib import Path
+from pkgutil import resolve_name
 
 import pytest
 
 import equilib
-import equilib.plots
-import equilib.testing
 from tests.helpers import ROOT
+from tests.public import exported, parameters
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+CASES = [pytest.param(p, marks=[pytest.mark.layers] * (p.name == "layers.md")) for p in PAGES]
 # These install the project or run this very suite. CI has just done both.
 SET_UP = ("make demo", "make test", "python3 -m venv", ". .venv", "pip install")
 
@@ -32,7 +34,7 @@ def without_times(text):
     return re.sub(r"[\d,.]+ ms|\d\.\de[-+]\d+", "", text)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", CASES, ids=lambda page: page.name)
 def test_code_blocks(page, tmp_path):
     blocks = re.findall(r"^```(\w*)\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
     assert {kind for kind, _ in blocks} <= {"python", "text", "sh", "json", "toml"}
@@ -49,6 +51,8 @@ def test_code_blocks(page, tmp_path):
             assert equilib.solve(equilib.load(tmp_path / "block.json")).solved
         elif kind == "toml":
             assert tomllib.loads(code)
+    if page.parent.name == "tutorials":
+        assert (tmp_path / f"{page.stem}.png").exists()
 
 
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
@@ -58,18 +62,51 @@ def test_examples(script, tmp_path):
 
 def test_the_study_writes_the_figures_that_its_page_shows(tmp_path):
     run([sys.executable, "-m", "benchmarks.study", tmp_path, "--repeats", "1"], ROOT)
-    shown = {path.name for path in (ROOT / "docs" / "figures").iterdir()}
+    shown = {
+        *re.findall(
+            r"figures/(\w+.png)", PAGES[0].read_text() + (ROOT / "docs" / "study.md").read_text()
+        )
+    }
     assert {path.name for path in tmp_path.iterdir()} == shown
 
 
-def test_the_api_page_names_everything_public():
-    page = (ROOT / "docs" / "api.md").read_text("utf-8")
-    modules = (
-        equilib.algorithms,
-        equilib.linsolvers,
-        equilib.problems,
-        equilib.plots,
-        equilib.testing,
-    )
-    names = {name for module in (equilib, *modules) for name in module.__all__} - {"__version__"}
-    assert not {name for name in names if not re.search(rf"[`.]{name}\b", page)}
+def documented():
+    """Each name in the reference, and each member that is listed with it."""
+    text = "".join(path.read_text("utf-8") for path in (ROOT / "docs" / "reference").iterdir())
+    for path, members in re.findall(r"^::: (\S+)\n(?: +options: .members: \[(.*)\])?", text, re.M):
+        yield path, (item := resolve_name(path))
+        for name in filter(None, members.split(", ")):
+            yield f"{path}.{name}", inspect.getattr_static(item, name)
+
+
+def test_the_reference_has_everything_public():
+    registries = ("available", "get", "register")
+    missing = {path for path, _ in exported() if not path.endswith(registries)} - dict(
+        documented()
+    ).keys()
+    assert not missing
+
+
+def test_every_function_in_the_reference_documents_its_parameters():
+    for path, item in documented():
+        item = getattr(item, "__func__", item)
+        assert inspect.getdoc(item), path
+        is_made_by_users = (
+            inspect.isclass(item) and path.count(".") <= 2 and "__init__" in vars(item)
+        )
+        if inspect.isfunction(item) or is_made_by_users:
+            lines = inspect.getdoc(item).splitlines()
+            named = re.findall(
+                r"\w+", " ".join(line.split(" : ")[0] for line in lines if " : " in line)
+            )
+            wanted = {word.split("=")[0].strip("*") for word in parameters(item)} - {
+                "",
+                "self",
+                "cls",
+            }
+            assert wanted <= {*named}, path
+
+
+def test_the_speed_picture_is_drawn_from_the_table(tmp_path):
+    run([sys.executable, "-m", "benchmarks.picture", tmp_path / "speed.png"], ROOT)
+    assert (tmp_path / "speed.png").stat().st_size > 10_000

@@ -142,3 +142,8 @@ def test_mistakes_in_the_structure():
             write()
     model.pair(price[1], price[1] - 1)
     assert model.solve().value(x) == pytest.approx(-1)
+    with pytest.raises(InvalidProblem, match=r"model\.problem"):
+        equilib.solve(model)
+    gas.constrain("wish", price <= 0)
+    with pytest.raises(InvalidProblem, match=r"'gas\.wish'.*nothing that its own player chooses"):
+        model.solve()

@@ -47,6 +47,7 @@ class Batch:
 
     @property
     def solved(self) -> Mask:
+        """Which rows have the status `solved`."""
         return self.status == Status.SOLVED
 
     def __len__(self) -> int:

@@ -103,6 +103,7 @@ class Solution:
 
     @property
     def solved(self) -> bool:
+        """Whether the status is `solved`."""
         return self.status is Status.SOLVED
 
     @property

@@ -22,7 +22,7 @@ from equilib.errors import InvalidProblem
 from equilib.kkt.box_vi import BoxVI
 from equilib.kkt.newton_system import NewtonSystem
 from equilib.linsolvers import LinearSolver
-from equilib.problems.vi import VI, AffineVI
+from equilib.problems.vi import VI, AffineVI, require_problem
 from equilib.status import Status
 from equilib.verdict.judge import Judge
 
@@ -61,8 +61,7 @@ class Solver:
         verbose: bool = False,
         threads: int | None = None,
     ) -> None:
-        if not isinstance(problem, VI):
-            raise InvalidProblem(f"problem must be a VI or a game, not a {type(problem).__name__}.")
+        require_problem(problem)
         self._problem = problem
         self._algorithm = choice.resolve_algorithm(algorithm)
         self._linsolver = choice.resolve_linsolver(linsolver)

@@ -7,7 +7,7 @@ from types import ModuleType
 from equilib._support.disk import PathLike
 from equilib.driver.solution import Solution
 from equilib.errors import InvalidFile, InvalidProblem, UnsupportedProblem
-from equilib.problems.vi import AffineVI
+from equilib.problems.vi import VI, AffineVI
 
 _FORMATS = {".json": "json_file", ".npz": "npz_file", ".mat": "mat_file"}
 WRITABLE = (*_FORMATS, ".csv")
@@ -50,8 +50,10 @@ def save(item: AffineVI | Solution, path: PathLike) -> None:
     elif isinstance(item, AffineVI | Solution):
         _format(path).write(documents.to_tree(item), path)
     else:
+        kind = "nonlinear problem" if isinstance(item, VI) else type(item).__name__
+        hint = " Save model.problem()." * (kind == "Model")
         raise InvalidProblem(
-            f"Only affine problems and solutions can be saved, not a {type(item).__name__}."
+            f"Only affine problems and solutions can be saved, not a {kind}.{hint}"
         )
 
 

@@ -23,7 +23,7 @@ def choose(matrix: KKTMatrix) -> list[tuple[LinearSolver, str]]:
     """The best solver for `matrix` with the reason, then those to fall back on."""
     n, size, entries = matrix.n, matrix.size, len(matrix.entries.values)
     if size <= WHOLE_UP_TO:
-        return [(DenseLU(), f"the system has only {size} unknowns")]
+        return [(DenseLU(), "the system is tiny")]
     border, pivoting = size - n, (SparseLU(), "it pivots")
     dense = DENSE_PRODUCT * n * n * (n / 3 + border / 2) + 2.0 * n * (n + _SOLVES * border)
     filled = (DenseLU(), f"{entries / (n * (n + 2.0 * border)):.0%} of the entries are filled")

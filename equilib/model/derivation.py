@@ -11,6 +11,7 @@ import casadi as ca
 import numpy as np
 
 from equilib._support.arrays import Indices, Mask, Vector
+from equilib.errors import InvalidProblem
 from equilib.model import graphs
 from equilib.model.expression import Expression
 from equilib.model.graphs import Compiled, Graph, stacked, substituted
@@ -48,6 +49,7 @@ class Derivation:
         true = Aggregates(self._meanings, self.variables.graph, self.parameters.graph)
         self._sort_constraints(true)
         self._derive(true)
+        self._require_a_grip()
         self.effects: dict[tuple[Symbol, ...], Any] = {}  # Kept here for `chain`.
 
     def _sort_constraints(self, aggregates: Aggregates) -> None:
@@ -101,6 +103,18 @@ class Derivation:
             blocks = [self._without_givens(block) for block in blocks]
             self.operator = Operator(blocks, unknowns, parameters, true)
         self.F = stacked(blocks)
+
+    def _require_a_grip(self) -> None:
+        """A multiplier that enters no player's gradient can do nothing to meet its constraint."""
+        n, pattern = self.variables.size, self.believed.slopes.pattern
+        felt = np.bincount(pattern.indices[: pattern.indptr[n]], minlength=pattern.shape[1])[n:]
+        for relation, multiplier in self.paired:
+            if multiplier.size and not felt[self.multipliers.spans[multiplier]].any():
+                who = "any player" if multiplier.owner == NOBODY else "its own player"
+                raise InvalidProblem(
+                    f"Constraint {multiplier.name!r}, `{relation.text}`, holds nothing that {who} "
+                    "chooses."
+                )
 
     def _without_givens(self, graph: Graph) -> Graph:
         givens = self.givens.symbols

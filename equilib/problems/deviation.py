@@ -38,6 +38,7 @@ class Verification:
 
     @property
     def max_gain(self) -> float:
+        """The most that any player can gain."""
         return max(self.gains.values())
 
     def __repr__(self) -> str:

@@ -195,6 +195,13 @@ class AffineVI(VI):
             self.f = as_vector("f", data["f"], self.n)
 
 
+def require_problem(problem: Any) -> None:
+    if not isinstance(problem, VI):
+        kind = type(problem).__name__
+        hint = " Pass model.problem(), or call model.solve()." * (kind == "Model")
+        raise InvalidProblem(f"problem must be a VI or a game, not a {kind}.{hint}")
+
+
 def has_jacobian(problem: VI) -> bool:
     """Whether the problem's Jacobian is more than finite differences."""
     return problem._has_jacobian

@@ -138,7 +138,12 @@ class Comparison:
         return frame.drop(columns="trace")
 
     def save(self, path: PathLike) -> None:
-        """Write a .csv, .json or .tex file."""
+        """Write the table to a file.
+
+        Parameters
+        ----------
+        path : ends in .csv, .json or .tex
+        """
         suffix, rows = Path(path).suffix.lower(), [asdict(row) for row in self.rows]
         context = {"settings": self.settings, "versions": self.versions, "version": VERSION}
         if suffix == ".json":

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 
 from equilib._support.arrays import as_flat
-from equilib.errors import InvalidProblem
-from equilib.problems.vi import VI
+from equilib.problems.vi import VI, require_problem
 from equilib.verdict.judge import Judge
 from equilib.verdict.residuals import ULPS, UNDEFINED, Residuals
 
@@ -33,8 +32,7 @@ def check(problem: VI, x: Any, *, nu: Any = None, lam: Any = None) -> Residuals:
     >>> check(problem, [1, 2]).worst, check(problem, [1, 2.1]).worst > 1e-2
     (0.0, True)
     """
-    if not isinstance(problem, VI):
-        raise InvalidProblem(f"problem must be a VI or a game, not a {type(problem).__name__}.")
+    require_problem(problem)
     parts = [as_flat("x", x, problem.n)] + [
         np.zeros(size) if value is None else as_flat(name, value, size)
         for name, value, size in (("nu", nu, len(problem.b)), ("lam", lam, len(problem.h)))

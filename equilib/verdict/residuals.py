@@ -24,6 +24,7 @@ class Residuals(NamedTuple):
 
     @property
     def worst(self) -> float:
+        """The largest of `stationarity`, `feasibility` and `complementarity`."""
         return max(self)
 
 
