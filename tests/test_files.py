@@ -292,7 +292,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
 
 
 def test_a_function_cannot_be_saved(tmp_path):
-    with pytest.raises(equilib.InvalidProblem, match="NonlinearVI"):
+    with pytest.raises(equilib.InvalidProblem, match="nonlinear problem"):
         equilib.save(problems.cournot(), tmp_path / "cournot.json")
 
 

@@ -147,3 +147,21 @@ def test_mistakes_in_the_structure():
     gas.constrain("wish", price <= 0)
     with pytest.raises(InvalidProblem, match=r"'gas\.wish'.*nothing that its own player chooses"):
         model.solve()
+
+
+@pytest.mark.parametrize("start", [0.01, 0.1, 1])
+def test_players_at_their_worst_are_led_off_it(start):
+    """Problem A.2 of Facchinei and Kanzow (2010). A full network is a maximum for four users."""
+    model, lb, ub = Model(), [0.3] + [0.01] * 9, [0.5] + [np.inf] * 7 + [0.06, 0.05]
+    users = [model.player(f"user {i}") for i in range(10)]
+    x = [user.variable("x", lb=lb[i], ub=ub[i], start=start) for i, user in enumerate(users)]
+    total = model.aggregate("total", sum(x))
+    for i, user in enumerate(users):
+        user.maximize(x[i] / total * (1 - total) ** (1 + (0 < i < 5)))
+        if i:
+            user.constrain("room", total <= 1)
+        if i in (4, 5):
+            user.constrain("floor", total >= 0.99)
+    solution = model.solve()
+    assert solution.solved
+    assert solution.value([total, *x[:4]]) == pytest.approx([0.99, 0.3, 0.01, 0.01, 0.01])

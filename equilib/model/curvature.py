@@ -126,7 +126,9 @@ class _Site:
                 move[span] = sizes * (direction := direction / abs(direction).max())
                 curve, terms = direction @ hessians[0] @ direction, abs(direction) @ forces
                 if self._falls(move, curve, terms):
-                    return self._bottom(move)
+                    return self._bottom(
+                        move, np.isin(self._owners, (player, NOBODY)) & ~self._binds
+                    )
         return None
 
     def _limits(self, player: int, span: slice, hessian: Vector) -> tuple[Vector, Vector, Vector]:
@@ -168,13 +170,13 @@ class _Site:
                 return slope < 0
         return False
 
-    def _bottom(self, move: Vector) -> Vector:
-        """Roughly where the cost stops falling along `move`, or a constraint begins to bind."""
+    def _bottom(self, move: Vector, ahead: Mask) -> Vector:
+        """Roughly where the cost stops falling along `move`, or meets a constraint `ahead`."""
         length = _BESIDE
         while length > _ROUNDING and not self._slope(move, length) <= 0:
             length /= 2
         while length < 1 / _NOISE and self._slope(move, length) <= 0:
-            if (self._slacks(self._x + length * move)[~self._binds] < 0).any():
+            if (self._slacks(self._x + length * move)[ahead] < 0).any():
                 break
             length *= 1.2
         return np.clip(self._x + length * move, self._problem.lb, self._problem.ub)

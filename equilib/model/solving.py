@@ -87,7 +87,7 @@ class Session:
         if solution.status is Status.SADDLE and options.keys().isdisjoint(
             ("time_limit", "max_iter")
         ):
-            solution = _escape(solver, solution)
+            solution = _escape(solver, solution, self.derivation.variables.size)
         return ModelSolution.of(solution, self.derivation, problem, parameters)
 
     def _blame_the_start(self, problem: VI, parameters: Vector, start: Any) -> None:
@@ -108,14 +108,16 @@ class Session:
                 ) from None
 
 
-def _escape(solver: Solver, first: Solution) -> Solution:
+def _escape(solver: Solver, first: Solution, variables: int) -> Solution:
     """Let the player slide down, and solve again from there."""
     latest, notes = first, first.notes
     for _ in range(_ESCAPES):
         objection = solver.problem._objection(latest.x, np.r_[latest.nu, latest.lam])
         if objection is None or not np.isfinite(solver.problem.operator(objection[1])).all():
             break
-        before, latest = latest, solver.solve(replace(latest, x=objection[1]))
+        start = objection[1].copy()
+        start[variables:] = 0.0  # The saddle's multipliers would lead back to it.
+        before, latest = latest, solver.solve(start)
         notes += (f"{objection[0]} The solve began again, further down.", *latest.notes)
         work = ("iterations", "factorizations", "evaluations", "seconds")
         totals = {key: getattr(before, key) + getattr(latest, key) for key in work}
