@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 
 .PHONY: demo test layers lowest lint docs bench study schema kernels figures
 
-demo: $(VENV)/.installed
+demo: $(VENV)/.installed-model
 	$(BIN)/equilib solve ev-charging
 
 test: $(VENV)/.installed-dev
