@@ -162,3 +162,11 @@ def test_a_batch_of_nonlinear_problems_and_bad_batches():
     ):
         with pytest.raises(equilib.InvalidProblem, match=words):
             solver.solve_batch(**data)
+
+
+@pytest.mark.parametrize(("n", "algorithm"), [(70, "lemke"), (130, "pd-ipm")])
+def test_a_cold_solve_pivots_only_where_that_is_cheaper(n, algorithm):
+    problem = problems.dense(n)
+    solution = solve(problem)
+    assert solution.algorithm == algorithm
+    assert kkt_error(problem, solution) <= 1e-8

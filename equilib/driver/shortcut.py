@@ -20,7 +20,7 @@ from equilib.verdict.residuals import Residuals
 
 # Rough nanoseconds. The general path has a fixed cost, and one for each entry of its matrix; these
 # are its least, so the shortcut is taken only where it is sure to win.
-_COLD, _COLD_ENTRY, _WARM, _WARM_ENTRY = 1.5e6, 120.0, 5e5, 25.0
+_COLD, _COLD_ENTRY, _WARM, _WARM_ENTRY = 1.5e6, 40.0, 5e5, 25.0
 _PRODUCT, _SWEEP = 0.05, 0.25  # For one operation in a matrix product, and in a pass over a row.
 _TYPICAL_PASSES = 4  # Over the tableau's n columns, in a re-solve.
 _PAYBACK = 30  # Re-solves, within which a tableau must have paid for itself.
@@ -46,9 +46,9 @@ class Shortcut:
         self._matrix = matrix = judge.equations(None).matrix
         n, size, entries = matrix.n, matrix.n + matrix.m, len(matrix.entries.values)
         tableau = 2 * _PRODUCT * n * size * size + 20 * _SWEEP * size * size
-        pivot, cold = _SWEEP * n * (size + 3 * n) / 2, _COLD + _COLD_ENTRY * entries
+        pivot, cold = _SWEEP * n * size, _COLD + _COLD_ENTRY * entries
         saved = _WARM + _WARM_ENTRY * entries - _SWEEP * n * size * _TYPICAL_PASSES
-        self.suits_cold = tableau + 2 * (size + n) * pivot < cold
+        self.suits_cold = tableau + size * pivot < cold  # About one pivot for each unknown.
         self.suits_warm = self.suits_cold or tableau < _PAYBACK * saved
         self._budget, self._is_fresh = 2 * cold / _SWEEP, True
 
