@@ -3,6 +3,8 @@ theme:
   name: material
   font: false # Fonts would come from the network.
   features: [navigation.sections, content.code.copy]
+use_directory_urls: false # So that links also work without a server.
+extra_css: [style.css]
 exclude_docs: _build/
 hooks: [docs/_build/formulas.py]
 markdown_extensions:
@@ -16,20 +18,18 @@ plugins:
         python:
           options:
             extensions: [docs/_build/docstrings.py]
-            docstring_style: numpy
-            docstring_section_style: list
-            docstring_options: {warnings: false, warn_unknown_params: false}
+            docstring_style: null
             heading_level: 3
             members: false
             members_order: source
             merge_init_into_class: true
             separate_signature: true
+            line_length: 96
             show_bases: false
-            show_root_full_path: false
             show_root_heading: true
             show_source: false
 nav:
-  - index.md
+  - Start here: index.md
   - Tutorials:
       - tutorials/power.md
       - tutorials/platoon.md
@@ -53,7 +53,7 @@ nav:
       - benchmarks.md
       - study.md
   - Reference:
-      - api.md
+      - Overview: api.md
       - reference/solving.md
       - reference/problems.md
       - reference/methods.md

@@ -73,7 +73,7 @@ def test_the_study_writes_the_figures_that_its_page_shows(tmp_path):
 def documented():
     """Each name in the reference, and each member that is listed with it."""
     text = "".join(path.read_text("utf-8") for path in (ROOT / "docs" / "reference").iterdir())
-    for path, members in re.findall(r"^::: (\S+)\n(?: +options: .members: \[(.*)\])?", text, re.M):
+    for path, members in re.findall(r"^::: (\S+)\n(?: +options: .members: \[(.*?)\])?", text, re.M):
         yield path, (item := resolve_name(path))
         for name in filter(None, members.split(", ")):
             yield f"{path}.{name}", inspect.getattr_static(item, name)
@@ -110,3 +110,9 @@ def test_every_function_in_the_reference_documents_its_parameters():
 def test_the_speed_picture_is_drawn_from_the_table(tmp_path):
     run([sys.executable, "-m", "benchmarks.picture", tmp_path / "speed.png"], ROOT)
     assert (tmp_path / "speed.png").stat().st_size > 10_000
+
+
+def test_every_option_of_a_method_is_described():
+    fields = [f for _, item in documented() for f in getattr(item, "model_fields", {}).values()]
+    assert fields
+    assert all(field.description for field in fields)

@@ -1,31 +1,44 @@
-"""Our docstrings give a parameter one line, "name : meaning". Show that as numpy's style has it."""
+"""Turn docstrings into Markdown. Ours give one or more parameters a line: "a, b : meaning"."""
 
+import inspect
 import re
 from enum import Enum
 
 import griffe
 
+_SECTION = re.compile(r"^(\w+)\n-{4,}\n", re.M)
 
-class OneLineParameters(griffe.Extension):
+
+class AsMarkdown(griffe.Extension):
     def on_instance(self, *, obj, **_):
         if obj.docstring is None or not obj.path.startswith("equilib.") or obj.is_module:
             return
-        text = re.sub(r"^(\S[\w*, ]*) : ", _split, obj.docstring.value, flags=re.M)
+        summary, *sections = _SECTION.split(obj.docstring.value)
+        parts = [summary, *map(_section, sections[::2], sections[1::2])]
         if obj.is_class and not obj.name.startswith("_") and "layers" not in obj.path:
-            text += _choices(griffe.dynamic_import(obj.path))
-        obj.docstring.value = re.sub(r"(Returns\n-+\n)(?!\w+\n)", r"\1:\n    ", text)
+            parts.append(_choices(griffe.dynamic_import(obj.path)))
+        obj.docstring.value = "\n\n".join(parts)
 
 
-def _split(found):
-    return f"{found[1]} :\n    "
+def _section(title, text):
+    if title == "Examples":
+        return f"```pycon\n{text.strip()}\n```"
+    if title == "Returns":
+        return f"**Returns**\n\n{text}"
+    return f"**{title}**\n\n" + re.sub(r"^(\S[\w*, ]*) : ", _item, text, flags=re.M)
+
+
+def _item(found):
+    return "- " + ", ".join(f"`{name}`" for name in found[1].split(", ")) + ": "
 
 
 def _choices(kind):
-    """An enumeration's members, or a method's options."""
+    """An enumeration's members, or a method's name and options."""
     if issubclass(kind, Enum):
-        return "\n\nIts members are " + ", ".join(f"`{member.name}`" for member in kind) + "."
-    rows = [
-        f"| `{name}` | `{field.default!r}` | {field.description or ''} |"
-        for name, field in getattr(kind, "model_fields", {}).items()
-    ]
-    return "\n".join(["\n", "| Option | Default | Meaning |", "|---|---|---|", *rows]) if rows else ""
+        return "Its members are " + ", ".join(f"`{member.name}`" for member in kind) + "."
+    fields = getattr(kind, "model_fields", None)
+    if fields is None or not hasattr(kind, "name") or inspect.isabstract(kind):
+        return ""
+    options = [f"- `{key}={field.default!r}`: {field.description}" for key, field in fields.items()]
+    others = "Its options are:" if options else "It has no options."
+    return "\n".join([f'Its name is `"{kind.name}"`. {others}\n', *options])

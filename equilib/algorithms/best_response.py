@@ -37,13 +37,13 @@ class BestResponse(Algorithm):
     patience: ClassVar[int] = 200
 
     order: Literal["gauss-seidel", "jacobi"] = Field(
-        "gauss-seidel", description="players move in turn, or all at once"
+        "gauss-seidel", description="players move in turn, or with 'jacobi' all at once"
     )
     shared: Literal["prices", "constraints"] = Field(
-        "prices", description="'constraints' is the textbook form, which may stop at any GNE"
+        "prices", description="'constraints' may stop at a non-variational equilibrium"
     )
     damping: float | None = Field(
-        None, ge=0, description="the proximal weight; by default it grows whenever play cycles"
+        None, ge=0, description="the cost of moving; by default it grows whenever play cycles"
     )
 
     def iterate(self, task: Task) -> Iterator[Iterate]:

@@ -36,7 +36,7 @@ class Bush(Algorithm):
     patience: ClassVar[int] = 10**9  # It says itself when it has stalled.
     scales_itself: ClassVar[bool] = True
 
-    passes: int = Field(20, ge=0, description="over the flows, between two updates of the bushes")
+    passes: int = Field(20, ge=0, description="rounds of shifting flow after each bush update")
 
     def iterate(self, task: Task) -> Iterator[Iterate]:
         vi, roads = task.vi, task.vi.problem

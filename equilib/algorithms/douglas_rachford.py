@@ -27,10 +27,14 @@ class DouglasRachford(Algorithm):
     check_every: ClassVar[int] = 5
     patience: ClassVar[int] = 500
 
-    step: float = Field(1.0, gt=0, description="the first step, in natural units")
+    step: float = Field(1.0, gt=0, description="the first step size, on the scaled problem")
     adaptive: bool = Field(True, description="review the step after 25, 50, 100, ... iterations")
-    relaxation: float = Field(1.5, gt=0, lt=2)
-    memory: int = Field(10, ge=0, le=100, description="of Anderson acceleration; 0 turns it off")
+    relaxation: float = Field(
+        1.5, gt=0, lt=2, description="1 is the plain method; more goes further"
+    )
+    memory: int = Field(
+        10, ge=0, le=100, description="past steps that Anderson acceleration uses; 0 for none"
+    )
 
     def iterate(self, task: Task) -> Iterator[Iterate]:
         vi = task.vi

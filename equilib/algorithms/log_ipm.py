@@ -32,16 +32,20 @@ class LogDomainIPM(Algorithm):
     default_max_iter: ClassVar[int] = 500
     patience: ClassVar[int] = 30
 
-    steps: Literal["long", "paper"] = Field("long", description="'paper' is its Algorithm 1")
-    bound: float | None = Field(
-        None, gt=0, description="on |dv| in the search for mu; by default 4, or 0.99 for 'paper'"
+    steps: Literal["long", "paper"] = Field(
+        "long", description="'long', or 'paper' for its Algorithm 1"
     )
-    beta: float = Field(0.7, ge=0.5, le=1, description="paper: damping of long steps")
-    eta_1: int = Field(1, ge=1, description="paper: Newton steps for each mu")
-    eta_2: int = Field(10, ge=1, description="paper: Newton steps at the last mu")
-    tau: float = Field(1e-6, ge=0, description="paper: Newton steps end once |dv| is this small")
+    bound: float | None = Field(
+        None, gt=0, description="the largest change dv in a logarithm; 4, or 0.99 for 'paper'"
+    )
+    beta: float = Field(
+        0.7, ge=0.5, le=1, description="with 'paper': how little a long step is damped"
+    )
+    eta_1: int = Field(1, ge=1, description="with 'paper': Newton steps for each mu")
+    eta_2: int = Field(10, ge=1, description="with 'paper': Newton steps at the last mu")
+    tau: float = Field(1e-6, ge=0, description="with 'paper': steps end once dv is so small")
     epsilon: float | None = Field(
-        None, gt=0, description="paper: the last mu; by default mu falls until tol is met"
+        None, gt=0, description="with 'paper': the last mu; by default it falls until tol is met"
     )
     polish: bool = Field(True, description="finish on a guessed active set")
 

@@ -31,7 +31,7 @@ class PrimalDualIPM(Algorithm):
     patience: ClassVar[int] = 15
 
     correctors: int | None = Field(
-        None, ge=0, description="the most in one iteration; by default 2, or 4 if they are cheap"
+        None, ge=0, description="the most extra centring solves in a step; 2, or 4 if cheap"
     )
     polish: bool = Field(True, description="finish on a guessed active set")
 

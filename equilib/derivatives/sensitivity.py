@@ -18,7 +18,7 @@ from equilib.driver.solution import Solution
 from equilib.errors import InvalidProblem, NotSolved
 from equilib.linsolvers import LinearSolver
 from equilib.problems.operators import as_operator
-from equilib.problems.vi import VI
+from equilib.problems.vi import VI, require_problem
 from equilib.verdict.judge import Judge
 
 _NOT_UNIQUE = "x is not unique, so it has no derivative; the one given moves it the least."
@@ -193,7 +193,8 @@ def sensitivity(
     >>> sensitivity(problem, equilib.solve(problem)).jvp(f=[1, 0]).x.round(6)
     array([-0.4, -0.2])
     """
-    if not (isinstance(problem, VI) and isinstance(solution, Solution)):
+    require_problem(problem)
+    if not isinstance(solution, Solution):
         raise InvalidProblem("sensitivity needs a problem and then its Solution.")
     found = Sensitivity.at(problem, solution, resolve_linsolver(linsolver))
     found.warn_if_undefined()

@@ -18,7 +18,14 @@ _SHOWN = 6  # Entries or rows, so that a printed solution fits on one screen.
 
 
 class Record(NamedTuple):
-    """One checked iterate. `mu` is NaN for a method that has no barrier parameter."""
+    """One checked iterate.
+
+    Attributes
+    ----------
+    iteration, seconds : when it came, counted from the start of the solve
+    stationarity, feasibility, complementarity : its residuals
+    mu : an interior-point method's barrier parameter; NaN for other methods
+    """
 
     iteration: int
     stationarity: float
@@ -34,7 +41,13 @@ class Record(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """What a callback is given at each iteration. It stops the solve by returning True."""
+    """What a callback is given at each iteration. It stops the solve by returning True.
+
+    Attributes
+    ----------
+    x, residuals : a copy of the present point, and its residuals
+    iteration, mu, seconds : as in a `Record`
+    """
 
     iteration: int
     x: Vector

@@ -30,8 +30,7 @@ from equilib.verdict.judge import Judge
 class Solver:
     """Solves one problem again and again as its data change.
 
-    It keeps its factors, and starts from its last solution. Use
-    each Solver from one thread at a time.
+    It keeps its factors, and starts from its last solution. Use it from one thread at a time.
 
     Parameters
     ----------
@@ -177,8 +176,7 @@ class Solver:
 
         Returns
         -------
-        Batch
-            With `x`, `nu`, `lam`, `solved`, `status`, `message` and `residual`, one to a row.
+        A `Batch`, whose arrays have one row for each problem.
         """
         given = {"f": f, "b": b, "h": h, "lb": lb, "ub": ub}
         rows = Rows(
@@ -282,8 +280,7 @@ def solve(
 
     Returns
     -------
-    Solution
-        Bad input raises an error, but any outcome is a `status`: check it.
+    A `Solution`. Bad input raises an error, but any outcome is a `status`: check it.
     """
     solver = Solver(
         problem,

@@ -28,7 +28,7 @@ class AmgGmres(LinearSolver):
     """GMRES with algebraic multigrid (pyamg): for large grids and networks with few shared rows."""
 
     name: ClassVar[str] = "amg-gmres"
-    max_steps: int = Field(100, ge=1, description="GMRES steps for one solve")
+    max_steps: int = Field(100, ge=1, description="the most GMRES steps in one solve")
     rebuild_after: int = Field(
         12, ge=0, description="coarsen anew once a solve takes more steps than this"
     )

@@ -19,7 +19,7 @@ class LDL(LinearSolver):
     """L D L' of the symmetric part (qdldl), with GMRES for the rest: for nearly symmetric W."""
 
     name: ClassVar[str] = "ldl"
-    max_steps: int = Field(300, ge=1, description="GMRES steps for one solve")
+    max_steps: int = Field(300, ge=1, description="the most GMRES steps in one solve")
 
     def analyse(self, matrix: KKTMatrix) -> Factorization:
         # qdldl orders by minimum degree, whatever else might be better. Each aggregate comes twice.

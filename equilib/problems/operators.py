@@ -25,7 +25,7 @@ class LowRankUpdate:
     Parameters
     ----------
     D : (n, n) matrix, dense or sparse
-    U, V : (n, r) matrices, dense or sparse; a flat array is one column
+    U, V : (n, r) matrices, dense or sparse; a flat array is one column.
         In an aggregative game V'x holds the r aggregates, and U says how they move each gradient.
     """
 

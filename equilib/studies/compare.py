@@ -12,9 +12,8 @@ from equilib._version import __version__
 from equilib.algorithms import Algorithm
 from equilib.driver.batch import run_all
 from equilib.driver.choice import resolve_algorithm, resolve_linsolver
-from equilib.errors import InvalidProblem
 from equilib.linsolvers import LinearSolver
-from equilib.problems.vi import VI
+from equilib.problems.vi import VI, require_problem
 from equilib.studies.checkpoint import Checkpoint
 from equilib.studies.comparison import Comparison
 from equilib.studies.trial import Rule, Trial, fingerprint
@@ -38,11 +37,11 @@ def compare(
 
     Parameters
     ----------
-    tol : the tolerance of the stopping rule
     problems : problems or gallery names, or a mapping from labels to them
     algorithms, linsolvers : names or configured objects
     stop : "residual" stops at the common residual `tol`. "distance" stops once x is within `tol`,
         relatively, of a high-precision answer, so it suits problems with one solution.
+    tol : the tolerance of the stopping rule
     repeats : timed runs after the warm-up; the median is reported
     max_iter, time_limit : for each solve
     executor, progress : as for `solve_many`. Workers that share a machine disturb the timings.
@@ -85,8 +84,7 @@ def _labelled(problems: Any) -> dict[str, VI]:
     given = list(problems.values()) if isinstance(problems, Mapping) else _listed(problems)
     made = [gallery.get(item)() if isinstance(item, str) else item for item in given]
     for item in made:
-        if not isinstance(item, VI):
-            raise InvalidProblem(f"problems holds a {type(item).__name__}, which is no problem.")
+        require_problem(item)
     names = [item if isinstance(item, str) else item.name or "problem" for item in given]
     labels = _distinct(list(map(str, problems)) if isinstance(problems, Mapping) else names)
     return dict(zip(labels, made, strict=True))

@@ -13,13 +13,12 @@ from equilib.problems.operators import LowRankUpdate
 
 
 class Planted(NamedTuple):
-    """A problem, one solution, and a lower bound on its monotonicity constant.
-
-    If sigma is positive, x is the only solution.
+    """A problem that was built around a known solution.
 
     Parameters
     ----------
-    problem, x, sigma : those three
+    problem, x : the problem and that solution
+    sigma : a lower bound on its monotonicity constant. If it is positive, x is the only solution.
     """
 
     problem: Any

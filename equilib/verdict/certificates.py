@@ -15,15 +15,12 @@ _MARGIN = 1e-14  # Its strict inequality must hold by more than its terms' round
 
 @dataclass(frozen=True, eq=False)
 class Certificate:
-    """A proof that there is no solution. nu, nu_lb and nu_ub are nonnegative.
+    """A proof that there is no solution. The manual's page on statuses gives its equations.
 
-    Write g = A'nu + G'lam + nu_lb - nu_ub, and v = b'nu + h'lam - lb'nu_lb + ub'nu_ub over the
-    finite limits. Then g'x + v >= 0 for every x in X.
-
-    For `infeasible`, g = 0 and v = -1, so X is empty.
-
-    For `no_solution`, `x` lies in X, and X is unbounded along `direction`, d. Also W'd + g = 0 and
-    f'd + v = -1. So F(x)'d <= -1 all over X: from any point, moving along d is an improvement.
+    Attributes
+    ----------
+    nu, lam, nu_lb, nu_ub : weights that add the constraints up to one inequality
+    x, direction : for `no_solution`, a feasible point, and a way from it that always pays
     """
 
     nu: Vector

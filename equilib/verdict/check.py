@@ -22,8 +22,7 @@ def check(problem: VI, x: Any, *, nu: Any = None, lam: Any = None) -> Residuals:
 
     Returns
     -------
-    Residuals
-        As in a Solution. The point counts as solved if `worst` is at most the tolerance.
+    The residuals, as in a `Solution`. The point is solved if `worst` is at most the tolerance.
 
     Examples
     --------
