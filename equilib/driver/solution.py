@@ -144,9 +144,10 @@ class Solution:
 
     def __repr__(self) -> str:
         method = f"{self.algorithm} with {self.linsolver}" if self.linsolver else self.algorithm
+        work = "1 iteration" if self.iterations == 1 else f"{self.iterations} iterations"
         lines = [
             f"Solution: {self.status}",
-            f"  method    {method}, {self.iterations} iterations, {1e3 * self.seconds:,.1f} ms",
+            f"  method    {method}, {work}, {1e3 * self.seconds:,.1f} ms",
             f"  residual  {self.residuals.worst:.1e}",
         ]
         if not self.solved:
