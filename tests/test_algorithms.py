@@ -6,7 +6,7 @@ import pytest
 import equilib
 from equilib import InvalidOption, UnsupportedProblem, algorithms, problems
 from equilib.algorithms import BestResponse, DouglasRachford, ForwardBackward, LogDomainIPM
-from equilib.algorithms.shared import polish
+from equilib.algorithms.interior import polish
 from tests.helpers import (
     AFFINE,
     LINSOLVERS,

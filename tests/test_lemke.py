@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import equilib
-from equilib.algorithms.shared.free_variables import WithoutFreeVariables
+from equilib.algorithms.pivoting.free_variables import WithoutFreeVariables
 
 CALLBACKS = pytest.mark.parametrize("callback", [None, lambda progress: False])
 

@@ -16,7 +16,7 @@ from equilib._support.arrays import Mask, Vector
 from equilib._support.jit import library
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
 from equilib.algorithms.pd_ipm import PrimalDualIPM
-from equilib.algorithms.shared.responses import Responses
+from equilib.algorithms.pivoting.responses import Responses
 from equilib.kkt.box_vi import BoxVI
 from equilib.kkt.newton_system import NewtonSystem
 from equilib.kkt.points import assess

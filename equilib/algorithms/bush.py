@@ -14,9 +14,9 @@ from pydantic import Field
 
 from equilib._support.arrays import Vector
 from equilib._support.crew import share_out
+from equilib.algorithms import bush_kernels as bushes
 from equilib.algorithms.base import Algorithm, Deferred, Iterate, Need, Task
-from equilib.algorithms.shared import bushes
-from equilib.algorithms.shared.bushes import Bushes, Labels, Links
+from equilib.algorithms.bush_kernels import Bushes, Labels, Links
 from equilib.problems.roads.wardrop import Wardrop
 
 _PIECE = 2_000_000  # Pairs of a stream and a link in one call, so that Ctrl-C is soon felt.

@@ -12,7 +12,7 @@ from pydantic import Field
 
 from equilib._support.arrays import Vector
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
-from equilib.algorithms.shared.anderson import Anderson
+from equilib.algorithms.splitting.anderson import Anderson
 
 _FREE = 1e-4  # An unbounded unknown needs no splitting, so its weight is nearly nil.
 _FIRST_REVIEW = 25  # Iterations. A new step size costs a factorisation, so it needs evidence.

@@ -13,7 +13,7 @@ from pydantic import Field
 
 from equilib._support.arrays import Vector
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
-from equilib.algorithms.shared.local_sets import LocalSets
+from equilib.algorithms.splitting.local_sets import LocalSets
 from equilib.kkt.box_vi import BoxVI
 from equilib.status import Status, Stop
 

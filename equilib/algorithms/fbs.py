@@ -15,7 +15,7 @@ from equilib._support.arrays import Vector
 from equilib._support.csr import Csr
 from equilib._support.jit import allocating_kernel, kernel
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
-from equilib.algorithms.shared.local_sets import LocalSets
+from equilib.algorithms.splitting.local_sets import LocalSets
 from equilib.status import Status, Stop
 
 _LONGEST = 10.0  # The step for an F that hardly varies, in natural units.

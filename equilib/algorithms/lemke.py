@@ -12,8 +12,8 @@ from equilib._support.arrays import Vector
 from equilib._support.memory import require_memory
 from equilib._support.pivoting import CYCLE, FOUND, RAY, RUNNING, Path
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
-from equilib.algorithms.shared.free_variables import WithoutFreeVariables
-from equilib.algorithms.shared.polish import polish
+from equilib.algorithms.interior.polish import polish
+from equilib.algorithms.pivoting.free_variables import WithoutFreeVariables
 from equilib.kkt.box_vi import BoxVI
 from equilib.status import Status, Stop
 

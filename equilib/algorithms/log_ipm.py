@@ -15,9 +15,9 @@ from pydantic import Field
 
 from equilib._support.arrays import Vector
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
-from equilib.algorithms.shared.barrier import Barrier
-from equilib.algorithms.shared.centred import Centred
-from equilib.algorithms.shared.polish import Guesses, polish, polish_or_go_on
+from equilib.algorithms.interior.barrier import Barrier
+from equilib.algorithms.interior.log_domain import Centred
+from equilib.algorithms.interior.polish import Guesses, polish, polish_or_go_on
 
 _LONG = 4.0  # On |dv|. From 5 up, mu can cycle where the rows are ill-conditioned.
 _MOST_GROWTH = 10.0  # Of r in one step, so that one poor step cannot undo the path.

@@ -13,9 +13,9 @@ from pydantic import Field
 
 from equilib._support.arrays import Vector
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
-from equilib.algorithms.shared.barrier import Barrier
-from equilib.algorithms.shared.descent import Descent, Style
-from equilib.algorithms.shared.polish import polish, polish_or_go_on
+from equilib.algorithms.interior.barrier import Barrier
+from equilib.algorithms.interior.polish import polish, polish_or_go_on
+from equilib.algorithms.nonsmooth.descent import Descent, Style
 from equilib.status import Status, Stop
 from equilib.verdict.residuals import EXACT
 

@@ -12,8 +12,8 @@ from pydantic import Field
 
 from equilib._support.arrays import Vector
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
-from equilib.algorithms.shared.barrier import Barrier
-from equilib.algorithms.shared.polish import Guesses, polish, polish_or_go_on
+from equilib.algorithms.interior.barrier import Barrier
+from equilib.algorithms.interior.polish import Guesses, polish, polish_or_go_on
 
 # The method crawls if the solution lies far beyond its start, so it then starts again further out.
 _DEPTHS = (0.3, 1e2, 1e4)

@@ -14,7 +14,7 @@ from pydantic import Field
 
 from equilib._support.arrays import Vector
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
-from equilib.algorithms.shared.descent import Descent, Style
+from equilib.algorithms.nonsmooth.descent import Descent, Style
 from equilib.kkt.box_vi import BoxVI
 from equilib.status import Status, Stop
 

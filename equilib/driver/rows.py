@@ -8,7 +8,7 @@ import numpy as np
 
 from equilib._support import crew
 from equilib._support.arrays import INFINITE, Indices, Mask, Vector, as_numbers
-from equilib.algorithms.shared.basis import FAILED
+from equilib.algorithms.pivoting.basis import FAILED
 from equilib.driver import messages
 from equilib.driver.shortcut import Shortcut
 from equilib.driver.solution import Solution

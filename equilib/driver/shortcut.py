@@ -8,8 +8,8 @@ import numpy as np
 from equilib._support.arrays import Indices, Vector
 from equilib._support.jit import clock
 from equilib._support.threads import one_blas_thread
-from equilib.algorithms.shared.basis import FAILED, FREE, LOWER, UPPER
-from equilib.algorithms.shared.tableau import Pivots
+from equilib.algorithms.pivoting.basis import FAILED, FREE, LOWER, UPPER
+from equilib.algorithms.pivoting.tableau import Pivots
 from equilib.driver import messages
 from equilib.driver.solution import Record, Solution, assembled
 from equilib.problems.vi import VI, AffineVI

@@ -8,7 +8,7 @@ import numpy as np
 from equilib._support.arrays import Vector
 from equilib._support.crew import over
 from equilib._support.jit import kernel
-from equilib.algorithms.shared.barrier import Barrier, Pairs
+from equilib.algorithms.interior.barrier import Barrier, Pairs
 
 _MOST_SHRINKING = 1e3  # Of r in one step; without a limit, r would reach 0 where nothing binds.
 

@@ -13,7 +13,7 @@ import numpy as np
 from equilib._support.arrays import Mask, Vector
 from equilib._support.jit import library
 from equilib.algorithms.base import Task
-from equilib.algorithms.shared.fischer_burmeister import Equations, Reformulation
+from equilib.algorithms.nonsmooth.fischer_burmeister import Equations, Reformulation
 from equilib.kkt.local_units import LocalUnits, local_units
 from equilib.kkt.newton_system import HELD
 from equilib.linsolvers.matrix import KKTMatrix

@@ -5,7 +5,7 @@ from scipy.linalg import lapack
 
 from equilib._support.arrays import Indices, Mask, Vector
 from equilib._support.jit import kernel, library
-from equilib.algorithms.shared.basis import FREE, LOWER, Basis, Tableau, adopt, solve_rows
+from equilib.algorithms.pivoting.basis import FREE, LOWER, Basis, Tableau, adopt, solve_rows
 from equilib.linsolvers.matrix import KKTMatrix
 
 _FEW = 400  # Variables. Up to a quarter of so many changes, a pivot takes microseconds.

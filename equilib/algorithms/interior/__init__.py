@@ -1,0 +1,1 @@
+"""Parts of the interior-point methods: the barrier's state, and polishing on an active set."""

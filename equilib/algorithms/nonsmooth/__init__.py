@@ -1,0 +1,1 @@
+"""Parts of the semismooth Newton method: its equations, and descent on their norm."""

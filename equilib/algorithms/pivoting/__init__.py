@@ -1,0 +1,1 @@
+"""Parts of the pivoting methods: tableaux, bases, and players' exact best responses."""

@@ -1,0 +1,1 @@
+"""Parts of the operator-splitting methods: projections, and Anderson acceleration."""
