@@ -264,7 +264,7 @@ def test_a_long_row_and_a_long_column_need_few_sweeps():
     x, t = model.variable("x", 3000), model.variable("t")
     model.pair(x, np.exp(x) - t)
     model.pair(t, x.sum() + t - 1)
-    assert len(model._current().derivation.operator.slopes._sweeps) <= 3
+    assert len(model._current().derivation.operator.derivative._sweeps) <= 3
     assert model.solve().value(t) == pytest.approx(1)
 
 

@@ -51,14 +51,14 @@ class FromModel:
     """It has the model as it is now, and leaves the parameters' values alone."""
 
     def __init__(self, model: Any, output: Any) -> None:
-        from equilib.model.chain import Chain
-        from equilib.model.solving import Session
+        from equilib.model.derivation.parameter_derivatives import ChainRule
+        from equilib.model.session import Session
 
         d = model._current().derivation
         if output is None:
             output = np.concatenate([d.parts.refer_to(s).ravel() for s in d.variables.symbols])
         output, self._session = d.parts.ours(output, "The layer's output"), Session(d)
-        self._chain, self.shape = Chain(d, output, d.parameters.symbols), output.shape
+        self._chain, self.shape = ChainRule(d, output, d.parameters.symbols), output.shape
         self._spans = {symbol.name: span for symbol, span in d.parameters.spans.items()}
         self.shapes = {symbol.name: symbol.shape for symbol in d.parameters.symbols}
         self._defaults = d.parameter_values()
@@ -72,7 +72,7 @@ class FromModel:
         return values
 
     def problem(self, data: Data) -> VI:
-        return self._session.instances.at(self._values(data))
+        return self._session.data.at(self._values(data))
 
     def as_vectors(self, rows: Data) -> Data | None:
         return None

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from equilib.errors import InvalidProblem
-from equilib.model.arithmetic import broadcast, holds_expressions, made
-from equilib.model.derivation import Derivation
-from equilib.model.expression import Expression, Relation
+from equilib.model.algebra.arithmetic import broadcast, holds_expressions, made
+from equilib.model.algebra.expression import Expression, Relation
+from equilib.model.derivation.kkt_conditions import Derivation
 from equilib.model.parts import NOBODY, Constraint, Pair, Parameter, Parts, fitted
+from equilib.model.session import Session
 from equilib.model.solution import ModelSolution
-from equilib.model.solving import Session
 from equilib.problems.vi import VI
 
 

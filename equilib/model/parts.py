@@ -9,10 +9,10 @@ import numpy as np
 
 from equilib._support.arrays import Indices, Vector, as_numbers
 from equilib.errors import InvalidProblem
-from equilib.model import functions  # noqa: F401
-from equilib.model.arithmetic import as_expression
-from equilib.model.expression import Expression, Formula, Relation
-from equilib.model.graphs import Graph, substituted
+from equilib.model.algebra import functions  # noqa: F401
+from equilib.model.algebra.arithmetic import as_expression
+from equilib.model.algebra.expression import Expression, Formula, Relation
+from equilib.model.algebra.graphs import Graph, substituted
 
 Kind = Literal["variable", "parameter", "aggregate", "given", "multiplier"]
 NOBODY = -1  # The owner of a market's variable, and of a shared constraint.

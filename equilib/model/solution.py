@@ -10,9 +10,9 @@ from equilib._support.arrays import Vector
 from equilib.derivatives.sensitivity import Sensitivity
 from equilib.driver.solution import Solution, brief, section
 from equilib.errors import InvalidProblem, suggest
-from equilib.model.chain import Chain
-from equilib.model.derivation import Derivation
-from equilib.model.graphs import Compiled
+from equilib.model.algebra.graphs import Compiled
+from equilib.model.derivation.kkt_conditions import Derivation
+from equilib.model.derivation.parameter_derivatives import ChainRule
 from equilib.model.parts import NOBODY, Symbol
 from equilib.problems.vi import VI
 
@@ -83,7 +83,7 @@ class ModelSolution(Solution):
             )
         z = np.concatenate([self.x, self.nu, self.lam])
         self._sensitivity.warn_if_undefined()
-        chain = Chain(d, expression, [symbol])
+        chain = ChainRule(d, expression, [symbol])
         found = chain.jacobian(self._sensitivity, z, self._parameters, entries)
         return found.reshape(expression.shape + parameter.shape)
 

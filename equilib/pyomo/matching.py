@@ -13,7 +13,7 @@ from pyomo.mpec import Complementarity
 
 from equilib._support.jit import library
 from equilib.errors import InvalidProblem, UnsupportedProblem
-from equilib.model.graphs import Compiled, Graph
+from equilib.model.algebra.graphs import Compiled, Graph
 from equilib.pyomo.translation import Translator
 
 _SLACK = 1e-9  # Relative. A row that holds no unknown is met if it is this near.

@@ -13,8 +13,8 @@ from equilib._version import __version__
 from equilib.driver.solution import Solution
 from equilib.driver.solver import solve
 from equilib.errors import InvalidOption, InvalidProblem, suggest
-from equilib.model.graphs import Compiled
-from equilib.model.slopes import Slopes
+from equilib.model.algebra.graphs import Compiled
+from equilib.model.derivation.jacobians import SparseJacobian
 from equilib.problems.nonlinear import NonlinearVI
 from equilib.problems.vi import VI, AffineVI
 from equilib.pyomo.matching import Matching, declared_bounds
@@ -128,7 +128,7 @@ def _name(matching: Matching, index: Any) -> str:
 
 def _problem(matching: Matching, lb: Vector, ub: Vector) -> VI:
     x, F = (ca.vcat([getattr(u, key) for u in matching.unknowns]) for key in ("symbol", "equation"))
-    values, slopes, none = Compiled([x], F), Slopes([F], [x], ca.SX(0, 1)), np.empty(0)
+    values, slopes, none = Compiled([x], F), SparseJacobian([F], [x], ca.SX(0, 1)), np.empty(0)
     problem: VI
     # A step, such as floor, has a constant slope too.
     steps = {ca.OP_FLOOR, ca.OP_CEIL, ca.OP_IF_ELSE_ZERO}

@@ -8,7 +8,7 @@ from pyomo.common.collections import ComponentMap
 from pyomo.core import expr, value
 
 from equilib.errors import UnsupportedProblem
-from equilib.model.graphs import Graph
+from equilib.model.algebra.graphs import Graph
 
 _FUNCTIONS = {
     **{name: getattr(ca, name) for name in ("exp", "log", "log10", "sqrt", "ceil", "floor")},

@@ -10,9 +10,9 @@ import scipy.sparse as sp
 
 from equilib._support.arrays import Indices, as_matrix, as_numbers
 from equilib.errors import InvalidProblem
-from equilib.model import graphs
-from equilib.model.expression import Expression, Formula, Relation
-from equilib.model.graphs import Graph
+from equilib.model.algebra import graphs
+from equilib.model.algebra.expression import Expression, Formula, Relation
+from equilib.model.algebra.graphs import Graph
 
 _SIGNS = {"+": ca.OP_ADD, "-": ca.OP_SUB, "*": ca.OP_MUL, "/": ca.OP_DIV, "**": ca.OP_POW}
 

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from equilib._support.arrays import Indices, Mask, Matrix, Vector
-from equilib.model.graphs import Compiled, Graph, constant, depends, gather, stacked
+from equilib.model.algebra.graphs import Compiled, Graph, constant, depends, gather, stacked
 
 
 class _Sweep(NamedTuple):
@@ -29,7 +29,7 @@ class _Sweep(NamedTuple):
         return np.bincount(self.seeds, minlength=self.seed_size).clip(max=1).astype(float)
 
 
-class Slopes:
+class SparseJacobian:
     """The Jacobian of `outputs` in `unknowns`, as a function of the unknowns and the parameters.
 
     Both are lists of blocks. The pattern is found block by block, which is quickest if a block

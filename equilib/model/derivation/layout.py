@@ -7,9 +7,9 @@ from itertools import accumulate
 import numpy as np
 
 from equilib._support.arrays import Indices
-from equilib.model.graphs import Graph, stacked
-from equilib.model.mistakes import entry_name
+from equilib.model.algebra.graphs import Graph, stacked
 from equilib.model.parts import Symbol
+from equilib.model.validation import entry_name
 
 
 class Block:

@@ -14,8 +14,8 @@ import scipy.sparse as sp
 from equilib._support.arrays import Indices, Mask, Matrix, Vector, dense
 from equilib._support.jit import library
 from equilib._support.memory import require_memory
-from equilib.model.graphs import Compiled
-from equilib.model.operators import Operator, joined
+from equilib.model.algebra.graphs import Compiled
+from equilib.model.derivation.operators import Operator, joined
 from equilib.model.parts import NOBODY
 from equilib.problems.operators import diagonal_block, factors
 from equilib.problems.own_costs import convex_players

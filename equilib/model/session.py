@@ -11,11 +11,11 @@ from equilib._support.arrays import Vector
 from equilib.driver.solution import Solution
 from equilib.driver.solver import Solver
 from equilib.errors import InvalidProblem
-from equilib.model.derivation import Derivation
-from equilib.model.graphs import Compiled, stacked
-from equilib.model.instances import Instances
-from equilib.model.mistakes import statements
+from equilib.model.algebra.graphs import Compiled, stacked
+from equilib.model.derivation.kkt_conditions import Derivation
+from equilib.model.derivation.problem_data import ProblemData
 from equilib.model.solution import ModelSolution
+from equilib.model.validation import statements
 from equilib.problems.vi import VI
 from equilib.status import Status
 
@@ -41,7 +41,7 @@ class Session:
     """Lasts for as long as the model's structure stays the same."""
 
     def __init__(self, derivation: Derivation) -> None:
-        self.derivation, self.instances = derivation, Instances(derivation)
+        self.derivation, self.data = derivation, ProblemData(derivation)
         self._edition = -1
         self._solver: _FollowingSolver | None = None
         self._options: Any = None
@@ -49,7 +49,7 @@ class Session:
     def _refresh(self) -> None:
         if self._edition != (edition := self.derivation.parts.edition):
             self._parameters = self.derivation.parameter_values()
-            self._problem, self._edition = self.instances.at(self._parameters), edition
+            self._problem, self._edition = self.data.at(self._parameters), edition
 
     def forget(self) -> None:
         """Let the next solve start cold."""
@@ -78,7 +78,7 @@ class Session:
         solver.follow(problem, earlier)
         self._solver, self._options = solver, (algorithm, linsolver, options, type(problem))
         if start is None and not solver.is_warm:
-            start = self.instances.start(problem)
+            start = self.data.start(problem)
         try:
             solution = solver.solve(start)
         except InvalidProblem:
@@ -92,7 +92,7 @@ class Session:
 
     def _blame_the_start(self, problem: VI, parameters: Vector, start: Any) -> None:
         d, x = self.derivation, problem.initial_point() if start is None else start
-        if self.instances.is_affine or np.shape(x) != (problem.n,):
+        if self.data.is_affine or np.shape(x) != (problem.n,):
             return
         x, inputs = np.clip(x, problem.lb, problem.ub), [d.variables.graph, d.parameters.graph]
         for words, graph in statements(d.parts):

@@ -12,13 +12,13 @@ import numpy as np
 
 from equilib._support.arrays import Indices, Mask, Vector
 from equilib.errors import InvalidProblem
-from equilib.model import graphs
-from equilib.model.expression import Expression
-from equilib.model.graphs import Compiled, Graph, stacked, substituted
-from equilib.model.layout import Block
-from equilib.model.mistakes import CrowdWatch, symbols_in_use
-from equilib.model.operators import Aggregates, Operator
+from equilib.model.algebra import graphs
+from equilib.model.algebra.expression import Expression
+from equilib.model.algebra.graphs import Compiled, Graph, stacked, substituted
+from equilib.model.derivation.layout import Block
+from equilib.model.derivation.operators import Aggregates, Operator
 from equilib.model.parts import NOBODY, Constraint, Parts, Symbol
+from equilib.model.validation import CrowdWatch, symbols_in_use
 
 
 class Derivation:
@@ -50,7 +50,7 @@ class Derivation:
         self._sort_constraints(true)
         self._derive(true)
         self._require_a_grip()
-        self.effects: dict[tuple[Symbol, ...], Any] = {}  # Kept here for `chain`.
+        self.effects: dict[tuple[Symbol, ...], Any] = {}  # Kept here for `parameter_derivatives`.
 
     def _sort_constraints(self, aggregates: Aggregates) -> None:
         # As GameBuilder has them: the players' own in turn, and then the shared ones.
@@ -75,7 +75,8 @@ class Derivation:
 
     def _hold_others(self, row_owners: Indices) -> Mask:
         """Which linear rows hold a variable that does not answer to their multiplier."""
-        pattern, by_aggregate = self.linear.slopes.pattern, self.linear.aggregates.slopes.pattern
+        pattern = self.linear.derivative.pattern
+        by_aggregate = self.linear.aggregates.derivative.pattern
         least, most = (np.r_[self.owners, np.zeros(self.aggregates.size, int)] for _ in range(2))
         filled = np.flatnonzero(np.diff(by_aggregate.indptr))
         for ends, pick in (least, np.minimum), (most, np.maximum):
@@ -106,7 +107,7 @@ class Derivation:
 
     def _require_a_grip(self) -> None:
         """A multiplier that enters no player's gradient can do nothing to meet its constraint."""
-        n, pattern = self.variables.size, self.believed.slopes.pattern
+        n, pattern = self.variables.size, self.believed.derivative.pattern
         felt = np.bincount(pattern.indices[: pattern.indptr[n]], minlength=pattern.shape[1])[n:]
         for relation, multiplier in self.paired:
             if multiplier.size and not felt[self.multipliers.spans[multiplier]].any():
@@ -161,8 +162,8 @@ class Derivation:
         self, believed: Aggregates, slopes: Graph, key: Indices, n: int
     ) -> Graph:
         """`slopes` holds the slope of player i's Lagrangian in aggregate k where key is i r + k."""
-        aggregate, variable = believed.slopes.pattern.tocoo().coords
-        moves = believed.slopes.entries(self.variables.graph, self._held)
+        aggregate, variable = believed.derivative.pattern.tocoo().coords
+        moves = believed.derivative.entries(self.variables.graph, self._held)
         wanted, order = self.owners[variable] * self.aggregates.size + aggregate, np.argsort(key)
         found = order[np.searchsorted(key, wanted, sorter=order).clip(max=len(key) - 1)]
         ours = np.flatnonzero((key[found] == wanted) & (wanted >= 0))

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from equilib.errors import InvalidProblem
-from equilib.model.graphs import Graph, stacked
+from equilib.model.algebra.graphs import Graph, stacked
 from equilib.model.parts import NOBODY, Parts, Symbol
 
 # Pairs of players. With fewer, as among 45 who all meet, a model takes a fraction of a second.

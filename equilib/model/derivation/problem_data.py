@@ -11,13 +11,13 @@ import scipy.sparse as sp
 
 from equilib._support.arrays import Mask, Matrix, Vector
 from equilib.errors import InvalidProblem
-from equilib.model import graphs
-from equilib.model.curvature import Curvature, SecondOrder
-from equilib.model.derivation import Derivation
-from equilib.model.graphs import Compiled, stacked
-from equilib.model.layout import Labels
-from equilib.model.nonlinear import ModelVI
-from equilib.model.operators import joined
+from equilib.model.algebra import graphs
+from equilib.model.algebra.graphs import Compiled, stacked
+from equilib.model.derivation.kkt_conditions import Derivation
+from equilib.model.derivation.layout import Labels
+from equilib.model.derivation.nonlinear_vi import ModelVI
+from equilib.model.derivation.operators import joined
+from equilib.model.optimality.second_order import Curvature, SecondOrder
 from equilib.model.parts import NOBODY
 from equilib.problems.game import QuadraticGame
 from equilib.problems.own_costs import convex_players
@@ -25,7 +25,7 @@ from equilib.problems.players import Players, SharedRows
 from equilib.problems.vi import VI, AffineVI
 
 
-class Instances:
+class ProblemData:
     """Makes the VI. After a change of parameters, arrays that cannot have moved are kept."""
 
     def __init__(self, derivation: Derivation) -> None:

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from equilib._support.arrays import Indices, Matrix, Vector, as_flat
-from equilib.model.curvature import SecondOrder
-from equilib.model.graphs import Compiled
-from equilib.model.operators import Operator, joined
+from equilib.model.algebra.graphs import Compiled
+from equilib.model.derivation.operators import Operator, joined
+from equilib.model.optimality.second_order import SecondOrder
 from equilib.model.parts import NOBODY
 from equilib.problems.vi import VI
 

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from equilib._support.arrays import Matrix, Vector
-from equilib.model.graphs import Compiled, Graph, stacked
-from equilib.model.slopes import Slopes
+from equilib.model.algebra.graphs import Compiled, Graph, stacked
+from equilib.model.derivation.jacobians import SparseJacobian
 from equilib.problems.operators import LowRankUpdate
 
 
@@ -17,7 +17,7 @@ class Aggregates:
     def __init__(self, definitions: Graph, variables: Graph, parameters: Graph) -> None:
         self.n = variables.numel()
         self.values = Compiled([variables, parameters], definitions)
-        self.slopes = Slopes([definitions], [variables], parameters)
+        self.derivative = SparseJacobian([definitions], [variables], parameters)
 
 
 class Operator:
@@ -33,10 +33,10 @@ class Operator:
         parameters: Graph,
         aggregates: Aggregates,
     ) -> None:
-        self.aggregates, self.slopes = aggregates, Slopes(outputs, unknowns, parameters)
+        self.aggregates, self.derivative = aggregates, SparseJacobian(outputs, unknowns, parameters)
         self._values = Compiled([stacked(unknowns), parameters], stacked(outputs))
-        self.is_affine = self.slopes.is_constant and aggregates.slopes.is_constant
-        self.moved_by = self.slopes.moved_by | aggregates.slopes.moved_by
+        self.is_affine = self.derivative.is_constant and aggregates.derivative.is_constant
+        self.moved_by = self.derivative.moved_by | aggregates.derivative.moved_by
 
     def extended(self, x: Vector, parameters: Vector) -> Vector:
         """x, and then its aggregates."""
@@ -47,8 +47,8 @@ class Operator:
 
     def jacobian(self, x: Vector, parameters: Vector) -> tuple[Matrix, Matrix, Matrix]:
         """Sparse D, U and V, such that the Jacobian is D + U V'."""
-        slopes = self.slopes(self.extended(x, parameters), parameters)
-        V = sp.csr_array(self.aggregates.slopes(x[: self.aggregates.n], parameters).T)
+        slopes = self.derivative(self.extended(x, parameters), parameters)
+        V = sp.csr_array(self.aggregates.derivative(x[: self.aggregates.n], parameters).T)
         V.resize((len(x), V.shape[1]))
         return (slopes[:, : len(x)], slopes[:, len(x) :], V) if V.shape[1] else (slopes, V, V)
 

@@ -8,10 +8,10 @@ import numpy as np
 from equilib._support.arrays import Indices, Vector
 from equilib.derivatives.sensitivity import Sensitivity
 from equilib.errors import InvalidProblem
-from equilib.model.derivation import Derivation
-from equilib.model.expression import Expression
-from equilib.model.graphs import Compiled, Graph, stacked
-from equilib.model.layout import Block
+from equilib.model.algebra.expression import Expression
+from equilib.model.algebra.graphs import Compiled, Graph, stacked
+from equilib.model.derivation.kkt_conditions import Derivation
+from equilib.model.derivation.layout import Block
 from equilib.model.parts import Symbol
 
 _DATA = ("f", "b", "h", "lb", "ub")
@@ -38,7 +38,7 @@ class _Products:
         return out
 
 
-class Chain:
+class ChainRule:
     """z is the VI's x, nu and lam. `moving` are the parameters to differentiate in."""
 
     def __init__(self, d: Derivation, expression: Expression, moving: Sequence[Symbol]) -> None:

@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from equilib.errors import InvalidProblem
-from equilib.model.arithmetic import (
+from equilib.model.algebra.arithmetic import (
     as_expression,
     binary,
     bracketed,
@@ -23,7 +23,7 @@ from equilib.model.arithmetic import (
     total,
     unary,
 )
-from equilib.model.expression import HANDLERS, Expression
+from equilib.model.algebra.expression import HANDLERS, Expression
 
 _SMOOTH = {
     **{

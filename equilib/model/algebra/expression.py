@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from equilib._support.arrays import Indices
 from equilib.errors import InvalidProblem
-from equilib.model.graphs import Graph
+from equilib.model.algebra.graphs import Graph
 
 Handler = Callable[..., Any]
 # What each of numpy's functions does to expressions, by its name. `functions` fills this in.

@@ -1,0 +1,1 @@
+"""Expressions that behave as numpy arrays do, held as CasADi graphs."""
