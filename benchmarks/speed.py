@@ -15,7 +15,7 @@ from benchmarks import maros_meszaros, peers, shapes, workflows
 from benchmarks.checks import checked, require, require_close
 from benchmarks.timing import duration, peak_megabytes, race, table_header, table_row, timed
 from equilib import problems
-from equilib._support.crew import available_cores
+from equilib._support.thread_pool import available_cores
 
 FAMILIES = {"ev": problems.ev_charging, "market": problems.market, "dense": problems.dense}
 # Each family with the sizes at which it meets PIQP.

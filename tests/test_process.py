@@ -11,7 +11,7 @@ import pytest
 import scipy.sparse as sp
 
 import equilib
-from equilib._support import errands, memory
+from equilib._support import interruptible, memory
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 
@@ -85,15 +85,15 @@ def test_solves_in_a_row_keep_no_memory(linsolver):
 
 def test_our_own_kernels_are_told_to_stop():
     def spin():
-        flags.append(errands.stop_flag())
+        flags.append(interruptible.stop_flag())
         while not flags[0][0]:
             time.sleep(0.001)
 
     flags = []
-    with pytest.raises(errands.OutOfTime):
-        errands.interruptibly(spin, errands.clock() + 0.2)
+    with pytest.raises(interruptible.OutOfTime):
+        interruptible.interruptibly(spin, interruptible.clock() + 0.2)
     assert flags[0][0]
-    assert not errands.interruptibly(errands.stop_flag)[0]
+    assert not interruptible.interruptibly(interruptible.stop_flag)[0]
 
 
 def test_loading_kernels_does_not_count_against_the_limit():

@@ -23,7 +23,7 @@ _MOST_HELPERS = 7  # Each takes 300 MB, and with more the largest kernels set th
 _LINGER = 15.0  # Seconds for which a helper waits for more work.
 
 
-class Foreman:
+class ParallelCompiler:
     """Hands out the kernels of one process."""
 
     def __init__(self) -> None:
@@ -121,7 +121,7 @@ def _spare_cores() -> int:
     is_python = Path(sys.executable or "").name.lower().startswith("python")
     if multiprocessing.parent_process() or getattr(sys, "frozen", False) or not is_python:
         return 0
-    return min(import_module("equilib._support.crew").available_cores() - 1, _MOST_HELPERS)
+    return min(import_module("equilib._support.thread_pool").available_cores() - 1, _MOST_HELPERS)
 
 
 def load(name: str) -> None:
@@ -136,7 +136,7 @@ def load(name: str) -> None:
 
 def serve() -> None:
     """A helper's whole life: a name in, a line out."""
-    foreman.is_helper = True
+    compiler.is_helper = True
     import_module("numba")
     print(flush=True)
     for line in sys.stdin:
@@ -151,9 +151,9 @@ def compile() -> None:
 
     The kernels are kept on disk, so a container image or an installation needs this only once.
     """
-    foreman.compile_all()
+    compiler.compile_all()
 
 
-foreman = Foreman()
+compiler = ParallelCompiler()
 if hasattr(os, "register_at_fork"):  # A forked child has none of its parent's helpers.
-    os.register_at_fork(after_in_child=foreman.__init__)  # type: ignore[misc]
+    os.register_at_fork(after_in_child=compiler.__init__)  # type: ignore[misc]

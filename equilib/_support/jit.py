@@ -40,7 +40,7 @@ class _Kernel:
         with unclocked():
             numba = library("numba")
             _watch_numba()
-            library("equilib._support.compiling").foreman.claim(name_of(self._function))
+            library("equilib._support.compiling").compiler.claim(name_of(self._function))
             try:
                 compiled = numba.njit(self._function, **self._settings)
             except RuntimeError:  # Neither the package nor the user's cache folder is writable.
@@ -144,8 +144,8 @@ def _watch_numba() -> None:
             dispatcher = started.data["dispatcher"]
             ours = (dispatcher.py_func.__module__ or "").startswith("equilib.")
             if ours and self.outermost is None:
-                foreman = library("equilib._support.compiling").foreman
-                foreman.missed(name_of(dispatcher.py_func), bool(dispatcher.stats.cache_path))
+                compiler = library("equilib._support.compiling").compiler
+                compiler.missed(name_of(dispatcher.py_func), bool(dispatcher.stats.cache_path))
                 self.outermost, self.collecting = dispatcher, gc.isenabled()
                 gc.disable()  # Collecting garbage would take a tenth of the time.
 

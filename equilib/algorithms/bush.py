@@ -13,7 +13,7 @@ import numpy as np
 from pydantic import Field
 
 from equilib._support.arrays import Vector
-from equilib._support.crew import share_out
+from equilib._support.thread_pool import parallel_map
 from equilib.algorithms import bush_kernels as bushes
 from equilib.algorithms.base import Algorithm, Deferred, Iterate, Need, Task
 from equilib.algorithms.bush_kernels import Bushes, Labels, Links
@@ -128,7 +128,7 @@ class _Traffic:
         count, nodes = len(distances), len(roads.network.nodes)
         cuts = np.linspace(0, count, min(count, 8) + 1).astype(int).tolist()
         pieces = [(a, b, _labels(nodes, len(links.total))) for a, b in pairwise(cuts)]
-        share_out(bushes.find_distances, pieces, links, streams, distances)
+        parallel_map(bushes.find_distances, pieces, links, streams, distances)
         tolls = (links.price - links.fixed)[roads.limited]
         return streams.flow[streams.usable], np.r_[tolls, -distances[roads.streams.balanced]]
 

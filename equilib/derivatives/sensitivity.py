@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from equilib._support import crew
+from equilib._support import thread_pool
 from equilib._support.arrays import Mask, Vector, as_matrix, as_numbers, as_vector
-from equilib._support.threads import one_blas_thread
+from equilib._support.blas_threads import one_blas_thread
 from equilib.derivatives.binding import find_binding
 from equilib.derivatives.gradients import Gradients
 from equilib.derivatives.system import System, transposed_product
@@ -203,7 +203,7 @@ def sensitivity(
 
 @contextmanager
 def _working(size: int) -> Iterator[None]:
-    with one_blas_thread.unless_tiny(size), crew.using(None), np.errstate(all="ignore"):
+    with one_blas_thread.unless_tiny(size), thread_pool.using(None), np.errstate(all="ignore"):
         yield
 
 

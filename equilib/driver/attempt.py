@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from equilib._support.arrays import Vector
-from equilib._support.errands import OutOfTime
+from equilib._support.interruptible import OutOfTime
 from equilib._support.jit import clock
 from equilib.algorithms import Algorithm, Iterate, Need, Task
 from equilib.driver.proofs import Proofs

@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from equilib._support import crew
+from equilib._support import thread_pool
+from equilib._support.blas_threads import one_blas_thread
 from equilib._support.terminal import has_error_stream
-from equilib._support.threads import one_blas_thread
 from equilib.algorithms import Algorithm
 from equilib.driver import choice
 from equilib.driver.solution import Solution
@@ -115,7 +115,7 @@ def _spread(
 
 def _on_one_thread(work: Callable[[Any], Any], item: Any) -> Any:
     """The executor already fills the cores."""
-    with one_blas_thread, crew.using(1):
+    with one_blas_thread, thread_pool.using(1):
         return work(item)
 
 

@@ -4,9 +4,9 @@ from itertools import islice
 
 import numpy as np
 
-from equilib._support import crew
+from equilib._support import thread_pool
 from equilib._support.arrays import Vector
-from equilib._support.threads import one_blas_thread
+from equilib._support.blas_threads import one_blas_thread
 from equilib.algorithms import PrimalDualIPM, Task
 from equilib.kkt.box_vi import BoxVI
 from equilib.kkt.newton_system import NewtonSystem
@@ -23,7 +23,7 @@ def least_cost_point(problem: AffineVI) -> Vector | None:
 
     Best responses at an equilibrium are very degenerate, so x itself would take much longer.
     """
-    with one_blas_thread, crew.using(None), np.errstate(all="ignore"):
+    with one_blas_thread, thread_pool.using(None), np.errstate(all="ignore"):
         vi, method = BoxVI(problem, None), PrimalDualIPM()
         task, due = Task(vi, None, NewtonSystem(None), _ERROR), np.inf
         task.newton.begin(vi)

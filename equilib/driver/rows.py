@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from equilib._support import crew
+from equilib._support import thread_pool
 from equilib._support.arrays import INFINITE, Indices, Mask, Vector, as_numbers
 from equilib.algorithms.pivoting.basis import FAILED
 from equilib.driver import messages
@@ -102,7 +102,7 @@ class Rows:
             batch.message[rows], batch.algorithm[rows] = messages.solved(tol), "lemke"
 
         rows = np.flatnonzero(self._open)
-        crew.share_out(work, [(rows[k : k + step],) for k in range(0, len(rows), step)])
+        thread_pool.parallel_map(work, [(rows[k : k + step],) for k in range(0, len(rows), step)])
 
     def first_answer(self, solve: Solve) -> Solution | None:
         for row in np.flatnonzero(self._open).tolist():
@@ -117,12 +117,12 @@ class Rows:
 
         def work(ours: Indices) -> None:
             solve = make_solver()
-            with crew.using(1 if large and len(rows) > 1 else None):
+            with thread_pool.using(1 if large and len(rows) > 1 else None):
                 for row in ours.tolist():
                     self._settle(row, solve)
 
-        pieces = np.array_split(rows, crew.MOST_PIECES if large else 1)
-        crew.share_out(work, [(piece,) for piece in pieces if len(piece)])
+        pieces = np.array_split(rows, thread_pool.MAX_CHUNKS if large else 1)
+        thread_pool.parallel_map(work, [(piece,) for piece in pieces if len(piece)])
 
     def _settle(self, row: int, solve: Solve) -> Solution | None:
         batch, self._open[row] = self.batch, False

@@ -7,7 +7,7 @@ from math import isfinite
 
 import numpy as np
 
-from equilib._support.errands import OutOfTime
+from equilib._support.interruptible import OutOfTime
 from equilib._support.terminal import show_line
 from equilib.algorithms import Algorithm, Need, Task
 from equilib.driver import messages

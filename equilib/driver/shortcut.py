@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from equilib._support.arrays import Indices, Vector
+from equilib._support.blas_threads import one_blas_thread
 from equilib._support.jit import clock
-from equilib._support.threads import one_blas_thread
 from equilib.algorithms.pivoting.basis import FAILED, FREE, LOWER, UPPER
 from equilib.algorithms.pivoting.tableau import Pivots
 from equilib.driver import messages

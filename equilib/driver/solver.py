@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from equilib._support import crew
+from equilib._support import thread_pool
 from equilib._support.arrays import Vector, as_vector
+from equilib._support.blas_threads import one_blas_thread
 from equilib._support.jit import clock
-from equilib._support.threads import one_blas_thread
 from equilib.algorithms import Algorithm, Need, Task
 from equilib.driver import choice
 from equilib.driver.rows import Batch, Rows
@@ -145,7 +145,7 @@ class Solver:
         earlier, newton = self._workspace or (None, NewtonSystem(self._linsolver))
         lender = self._shortcut or earlier
         self._workspace = None
-        with blas, crew.using(self._settings.threads), np.errstate(all="ignore"):
+        with blas, thread_pool.using(self._settings.threads), np.errstate(all="ignore"):
             judge, around = Judge(problem, lender.judge if lender else None), None
             if not isinstance(problem, AffineVI):
                 x, around = _nonlinear_start(judge, x)
@@ -182,7 +182,7 @@ class Solver:
         rows = Rows(
             self._problem, {key: value for key, value in given.items() if value is not None}
         )
-        with one_blas_thread, crew.using(self._settings.threads):
+        with one_blas_thread, thread_pool.using(self._settings.threads):
             worker = self._fork()
             if self._may_pivot and self._settings.time_limit != 0:
                 rows.pivot(self._shortcut_for_rows(rows, worker), self._settings.tol)

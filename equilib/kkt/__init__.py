@@ -1,1 +1,1 @@
-"""What all algorithms share: presolve, scaling, the Newton system, residuals and certificates."""
+"""The KKT conditions as algorithms see them: presolve, scaling, and the Newton system."""

@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from equilib._support.arrays import Vector
-from equilib._support.crew import over
-from equilib._support.errands import interruptibly
+from equilib._support.interruptible import interruptibly
 from equilib._support.jit import clock, kernel
+from equilib._support.thread_pool import parallel_for
 from equilib.kkt import scaling
 from equilib.kkt.box_vi import BoxVI
 from equilib.linsolvers.amg_gmres import AmgGmres
@@ -102,7 +102,7 @@ class NewtonSystem:
     def solve_once(self, rhs: Vector) -> Vector:
         """dz straight from the factors, for a caller that measures its own errors."""
         balance = 1.0 if self._balance is None else self._balance
-        over(
+        parallel_for(
             _copy_free,
             len(rhs),
             rhs if self._balance is None else rhs * balance,
@@ -126,7 +126,7 @@ class NewtonSystem:
             self._padded = np.zeros(self._matrix.size)
         for _ in range(_RETRIES):
             data = self._wanted, self._shift, vi.lower, vi.upper, self._diagonal, self._weights
-            over(_regularize, vi.size, *data)
+            parallel_for(_regularize, vi.size, *data)
             try:
                 self._analyse()
                 assert self._workspace is not None
@@ -190,7 +190,7 @@ class NewtonSystem:
 
     def _refined(self, rhs: Vector, tolerance: float) -> tuple[Vector, float]:
         matrix, weights, residual = self._matrix, self._weights, self._padded
-        norm = sum(over(_copy_free, len(rhs), rhs, weights, residual))
+        norm = sum(parallel_for(_copy_free, len(rhs), rhs, weights, residual))
         if not 0 < norm < inf:
             return np.zeros(len(rhs)), 0.0 if norm == 0 else inf
         step, length = self._apply_factors(residual, tolerance)
@@ -198,7 +198,7 @@ class NewtonSystem:
         for attempt in range(0 if self._trusted else _REFINEMENTS):
             product = matrix.times(step)
             data = rhs, product, self._diagonal, weights, step, residual
-            new_error = sum(over(_residual, len(rhs), *data)) / norm
+            new_error = sum(parallel_for(_residual, len(rhs), *data)) / norm
             slowing = not new_error < error / 2
             if new_error < error:
                 best, error = step, new_error
@@ -223,7 +223,7 @@ class NewtonSystem:
     def _apply_factors(self, padded: Vector, tolerance: float) -> tuple[Vector, float]:
         assert self._workspace is not None
         step = self._workspace.solve(padded, tolerance)[: self._vi.size]
-        return step, sum(over(_copy_free, len(step), step, self._weights, step))
+        return step, sum(parallel_for(_copy_free, len(step), step, self._weights, step))
 
     def _less_regularized(self, rhs: Vector, tolerance: float) -> Vector:
         """When rho holds the step back, solve for a far smaller rho than could be factored.

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from equilib._support.arrays import Mask, Matrix, Vector
-from equilib._support.errands import interruptibly
+from equilib._support.interruptible import interruptibly
 from equilib._support.jit import clock, library
 from equilib.kkt.box_vi import BoxVI
 from equilib.kkt.refit import recentred

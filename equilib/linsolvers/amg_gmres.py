@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from pydantic import Field
 
 from equilib._support.arrays import Matrix, Vector
-from equilib._support.errands import Tied
+from equilib._support.interruptible import Tied
 from equilib._support.jit import library
 from equilib._support.memory import require_indices, require_memory
 from equilib.linsolvers.base import Factorization, LinearSolver

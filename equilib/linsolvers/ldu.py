@@ -10,10 +10,10 @@ from typing import ClassVar
 import numpy as np
 
 from equilib._support.arrays import Vector
-from equilib._support.crew import share_out
 from equilib._support.csr import INDEX
-from equilib._support.errands import stop_flag
+from equilib._support.interruptible import stop_flag
 from equilib._support.native import dgemm
+from equilib._support.thread_pool import parallel_map
 from equilib.linsolvers.base import Factorization, LinearSolver
 from equilib.linsolvers.elimination import numeric, solves
 from equilib.linsolvers.elimination.numeric import Entries, Factors, Workspace
@@ -82,7 +82,7 @@ class _LDU(Factorization):
             room,
         )
         jobs = [(*job, np.empty(6, np.int32)) for job in (*self._jobs, self._top)]
-        if not all(all(share_out(numeric.factor, now, *data)) for now in (jobs[:-1], jobs[-1:])):
+        if not all(all(parallel_map(numeric.factor, now, *data)) for now in (jobs[:-1], jobs[-1:])):
             room.below[:] = room.beside[:] = 0.0
             raise np.linalg.LinAlgError("a pivot is zero or not finite")
 
@@ -97,8 +97,8 @@ class _LDU(Factorization):
     def _solve(self, factors: Factors, rhs: Vector) -> Vector:
         data = self._analysis.fronts, self._analysis.layout, factors, self._x
         solution, (first, last) = np.empty(len(rhs)), self._top
-        share_out(solves.forward, self._jobs, *data, rhs)
+        parallel_map(solves.forward, self._jobs, *data, rhs)
         solves.forward(first, last, *data, rhs)
         solves.backward(first, last, *data, solution)
-        share_out(solves.backward, self._jobs, *data, solution)
+        parallel_map(solves.backward, self._jobs, *data, solution)
         return solution

@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from equilib._support.arrays import Matrix, Vector
-from equilib._support.crew import MOST_PIECES, share_out
 from equilib._support.csr import INDEX, Csr, multiply_rows, multiply_through
 from equilib._support.jit import kernel
+from equilib._support.thread_pool import MAX_CHUNKS, parallel_map
 
 _SHARED_FROM = 200_000  # Entries. A smaller product is done before another thread has woken.
 
@@ -106,11 +106,11 @@ class KKTMatrix:
         extended = self._extended
         extended[: len(z)] = z
         aggregates, others = self._pieces
-        share_out(
+        parallel_map(
             multiply_rows, [(self.entries, extended, extended[a:b], a) for a, b in aggregates]
         )
         extended[len(z) :] *= -1
-        share_out(multiply_rows, [(self.entries, extended, out[a:b], a) for a, b in others])
+        parallel_map(multiply_rows, [(self.entries, extended, out[a:b], a) for a, b in others])
         return out
 
     @cached_property
@@ -119,7 +119,7 @@ class KKTMatrix:
         starts, kept = self.entries.starts, self.n + self.m
         pieces = []
         for first, last in ((kept, self.size), (0, kept)):
-            count = min(MOST_PIECES, 2 * (1 + (starts[last] - starts[first]) // _SHARED_FROM))
+            count = min(MAX_CHUNKS, 2 * (1 + (starts[last] - starts[first]) // _SHARED_FROM))
             cuts = np.searchsorted(starts, np.linspace(starts[first], starts[last], count + 1))
             pieces.append(list(pairwise(sorted({first, last, *cuts.clip(first, last).tolist()}))))
         return pieces

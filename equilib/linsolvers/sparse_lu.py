@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field
 
 from equilib._support.arrays import Vector
-from equilib._support.errands import Tied
+from equilib._support.interruptible import Tied
 from equilib._support.jit import library
 from equilib._support.memory import require_indices, require_memory
 from equilib.linsolvers.base import Factorization, LinearSolver

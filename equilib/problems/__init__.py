@@ -1,4 +1,4 @@
-"""The gallery of problems. The classes that describe a problem are in `equilib` itself."""
+"""The classes of VIs and games, and a gallery of examples, which is what this package exports."""
 
 from collections.abc import Callable
 

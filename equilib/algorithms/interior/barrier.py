@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from equilib._support.arrays import Vector
-from equilib._support.crew import over
 from equilib._support.csr import Csr
 from equilib._support.jit import kernel
+from equilib._support.thread_pool import parallel_for
 from equilib.algorithms.base import Task
 
 _ACCURACY = 1e-4  # A step leaves a hundredth of the residual in any case.
@@ -46,7 +46,7 @@ class Barrier:
         self._diagonal, self._rhs = memory[9]
 
     def _over(self, work: Callable[..., Any], *data: Any) -> list[Any]:
-        return over(work, len(self.z), *data)
+        return parallel_for(work, len(self.z), *data)
 
     @staticmethod
     def cold(task: Task, least: float) -> "Barrier":

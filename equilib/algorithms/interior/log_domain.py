@@ -6,8 +6,8 @@ To `shrink` by k is to divide r by k. Newton's step in v is then d0 + k d1.
 import numpy as np
 
 from equilib._support.arrays import Vector
-from equilib._support.crew import over
 from equilib._support.jit import kernel
+from equilib._support.thread_pool import parallel_for
 from equilib.algorithms.interior.barrier import Barrier, Pairs
 
 _MOST_SHRINKING = 1e3  # Of r in one step; without a limit, r would reach 0 where nothing binds.
@@ -38,7 +38,7 @@ class Centred:
         barrier.aim(self.r**2, 0.0)
         self._dz_here = barrier.newton_step(value, self._accuracy)
         data = self.z, self._dz_at_zero, self._dz_here, pairs, self._d1, bound
-        least, most = zip(*over(_find_slopes, len(self.z), *data), strict=True)
+        least, most = zip(*parallel_for(_find_slopes, len(self.z), *data), strict=True)
         return max(least), min(most)
 
     def dv(self, shrink: float) -> Vector:
@@ -50,7 +50,7 @@ class Centred:
         if exp_dv is not None:
             np.copyto(pairs.d_force, exp_dv)
         data = self.z, self._dz_at_zero, self._dz_here, pairs, self._d1
-        over(_move, len(self.z), *data, shrink, exp_dv is None)
+        parallel_for(_move, len(self.z), *data, shrink, exp_dv is None)
         self.r /= shrink
 
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from equilib._support.arrays import Indices, Mask, Vector
-from equilib._support.crew import MOST_PIECES
 from equilib._support.jit import inner_kernel, kernel
+from equilib._support.thread_pool import MAX_CHUNKS
 from equilib.linsolvers.elimination.graph import Tree
 
 DENSE_PRODUCT = 0.07  # For one multiply-add.
@@ -48,7 +48,7 @@ class Split(NamedTuple):
     @property
     def piece(self) -> float:
         """The work to hand to a thread at a time."""
-        return max(self.cost / MOST_PIECES, _LEAST_PIECE)
+        return max(self.cost / MAX_CHUNKS, _LEAST_PIECE)
 
 
 @inner_kernel

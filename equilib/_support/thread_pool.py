@@ -24,7 +24,7 @@ from equilib._support.native import give_way
 T = TypeVar("T")
 
 _GRAIN = 32_768  # Entries of a vector. Handing over less takes longer than doing it.
-MOST_PIECES = 16  # Memory is saturated before this many threads are.
+MAX_CHUNKS = 16  # Memory is saturated before this many threads are.
 
 _WATCH, _COURTESY = 50_000, 20  # In turns of about half a microsecond.
 _SET = np.ones(1, np.int32)
@@ -43,7 +43,7 @@ def _quota() -> int:
             quota, period = file.read().split()
         return -(-int(quota) // int(period))
     except (OSError, ValueError):
-        return MOST_PIECES
+        return MAX_CHUNKS
 
 
 class _Helper(threading.Thread):
@@ -119,7 +119,7 @@ def using(threads: int | None) -> Iterator[None]:
         crew.dismiss()
 
 
-def share_out(work: Callable[..., T], pieces: Sequence[tuple[Any, ...]], *rest: Any) -> list[T]:
+def parallel_map(work: Callable[..., T], pieces: Sequence[tuple[Any, ...]], *rest: Any) -> list[T]:
     """work(*piece, *rest) for each piece, on this thread and on its helpers."""
     if (
         len(pieces) < 2
@@ -176,12 +176,12 @@ def _watch(flag: Indices, turns: int) -> None:
 @lru_cache(maxsize=64)
 def spans(size: int) -> tuple[tuple[int, int], ...]:
     """range(size) in equal pieces, a power of two of them."""
-    count = min(MOST_PIECES, 1 << max(0, (size // _GRAIN).bit_length() - 1))
+    count = min(MAX_CHUNKS, 1 << max(0, (size // _GRAIN).bit_length() - 1))
     return tuple(pairwise(size * k // count for k in range(count + 1)))
 
 
-def over(work: Callable[..., T], size: int, *rest: Any) -> list[T]:
+def parallel_for(work: Callable[..., T], size: int, *rest: Any) -> list[T]:
     """work(first, last, *rest) for the pieces of range(size)."""
     if size < 2 * _GRAIN:
         return [work(0, size, *rest)]
-    return share_out(work, spans(size), *rest)
+    return parallel_map(work, spans(size), *rest)
