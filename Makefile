@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test layers lowest lint docs bench study schema kernels figures
+.PHONY: demo test slow layers lowest lint docs bench study schema kernels figures
 
 demo: $(VENV)/.installed-model
 	$(BIN)/equilib solve ev-charging
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal
+
+slow: $(VENV)/.installed-dev
+	$(BIN)/pytest -n 2 --dist worksteal -m 'slow and not layers'
 
 # Apart from `test`, since these libraries are large. On Linux, PyPI's PyTorch brings CUDA with it:
 # for a CPU build, set PIP_EXTRA_INDEX_URL to the index that PyTorch's own guide names.

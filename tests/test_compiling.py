@@ -5,10 +5,13 @@ import re
 import subprocess
 import sys
 
+import pytest
+
 from equilib._support.catalogue import catalogue
 from tests.helpers import ROOT
 
 
+@pytest.mark.slow
 def test_nothing_compiles_after_the_command(tmp_path):
     def python(*arguments):
         environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
