@@ -7,7 +7,7 @@ import scipy.sparse as sp
 import equilib
 from equilib import AffineVI, LowRankUpdate, UnsupportedProblem, linsolvers, problems
 from equilib.kkt.box_vi import BoxVI
-from equilib.kkt.newton_system import HELD, NewtonSystem
+from equilib.kkt.newton_system import FIXED, NewtonSystem
 from equilib.linsolvers import auto
 from tests.helpers import LINSOLVERS, full, kkt_error
 
@@ -48,7 +48,7 @@ def test_newton_steps_solve_the_unreduced_system(name, problem):
     workspace, padding = linsolvers.get(name)().analyse(vi.matrix), vi.matrix.r
     for _ in range(2):
         diagonal, rhs = 10 ** rng.uniform(-2, 3, vi.size), rng.normal(size=vi.size)
-        diagonal[::7], rhs[::7] = HELD, 0
+        diagonal[::7], rhs[::7] = FIXED, 0
         workspace.factor(vi.matrix, np.r_[diagonal, np.ones(padding)])
         step = workspace.solve(np.r_[rhs, np.zeros(padding)], 1e-12)[: vi.size]
         assert step == pytest.approx(np.linalg.solve(M + np.diag(diagonal), rhs), abs=1e-7)

@@ -2,7 +2,7 @@
 
 B. Liu and D. Liao-McPherson, A log-domain interior point method for convex quadratic games, 2024.
 
-Each force is r e^v and each gap r e^-v, with r = sqrt(mu), so every iterate is perfectly centred.
+Each dual is r e^v and each slack r e^-v, with r = sqrt(mu), so every iterate is perfectly centred.
 For a fixed v the Newton direction is affine in 1/r: one factorisation and two solves give it for
 all r at once, and with it the least r that keeps the step in v within a bound.
 """
@@ -17,7 +17,7 @@ from equilib._support.arrays import Vector
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
 from equilib.algorithms.interior.barrier import Barrier
 from equilib.algorithms.interior.log_domain import Centred
-from equilib.algorithms.interior.polish import Guesses, polish, polish_or_go_on
+from equilib.algorithms.interior.polish import PolishSchedule, final_polish, polish
 
 _LONG = 4.0  # On |dv|. From 5 up, mu can cycle where the rows are ill-conditioned.
 _MOST_GROWTH = 10.0  # Of r in one step, so that one poor step cannot undo the path.
@@ -58,11 +58,11 @@ class LogDomainIPM(Algorithm):
         yield from self._long_steps(task)
 
     def finish(self, task: Task, z: Vector, rest: Iterator[Iterate]) -> Iterator[Iterate]:
-        return polish_or_go_on(task, z, rest) if self.polish else iter(())
+        return final_polish(task, z, rest) if self.polish else iter(())
 
     def _long_steps(self, task: Task) -> Iterator[Iterate]:
-        barrier = Barrier.cold(task, least=1.0)
-        point, guesses = Centred(barrier, 1e-5), Guesses(task, barrier.count, self.polish)
+        barrier = Barrier.mehrotra_start(task, least=1.0)
+        point, guesses = Centred(barrier, 1e-5), PolishSchedule(task, barrier.degree, self.polish)
         while point.r > _EXHAUSTED:
             point.move(max(point.linearize(self.bound or _LONG)[1], 1 / _MOST_GROWTH))
             yield Iterate(point.z, point.r**2 * task.vi.cost_unit)
@@ -102,10 +102,10 @@ def _paper_start(task: Task) -> Barrier:
     barrier = Barrier(task, vi.project(np.zeros(vi.size)))
     pairs, present = barrier.pairs, barrier.pairs.weight > 0
     mu = (1 + abs(vi.offset * vi.cost_unit / vi.unit)[:n].max()) / vi.cost_unit
-    gap = (1 + abs(pairs.bound) * vi.unit) / (np.e * vi.unit)
+    slack = (1 + abs(pairs.bound) * vi.unit) / (np.e * vi.unit)
     slack = (vi.unit[n:] / vi.cost_unit + abs(vi.offset[n:])) / np.e
-    gap[:, n:] = mu / slack
-    np.copyto(pairs.gap, gap, where=present)
-    np.copyto(pairs.force, mu / gap, where=present)
-    barrier.refresh()
+    slack[:, n:] = mu / slack
+    np.copyto(pairs.slack, slack, where=present)
+    np.copyto(pairs.dual, mu / slack, where=present)
+    barrier.update_mu()
     return barrier

@@ -14,7 +14,7 @@ from pydantic import Field
 from equilib._support.arrays import Vector
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
 from equilib.algorithms.interior.barrier import Barrier
-from equilib.algorithms.interior.polish import polish, polish_or_go_on
+from equilib.algorithms.interior.polish import final_polish, polish
 from equilib.algorithms.nonsmooth.descent import Descent, Style
 from equilib.status import Status, Stop
 from equilib.verdict.residuals import EXACT
@@ -59,7 +59,7 @@ class Newton(Algorithm):
     def finish(self, task: Task, z: Vector, rest: Iterator[Iterate]) -> Iterator[Iterate]:
         if not self.polish:
             return
-        for iterate in polish_or_go_on(task, z, rest):
+        for iterate in final_polish(task, z, rest):
             yield iterate
             if iterate.polished:
                 return
@@ -87,7 +87,7 @@ class _Search:
             inside = np.minimum(np.maximum(z, vi.lower + margin), vi.upper - margin)
             self._value = vi.operator(inside)
             if abs(self._value).max() < allowed:
-                self.point = Barrier.interior(self._task, inside, self._value)
+                self.point = Barrier.interior_start(self._task, inside, self._value)
                 return
         raise Stop(Status.NUMERICAL_ERROR, "F is not finite, or jumps, just inside the bounds.")
 
@@ -103,13 +103,13 @@ class _Search:
         value, merit = self._perturbed(point.z, self._value), self.merit()
         vi.linearize(point.z)
         point.factor(self._damping * self._on_x)
-        dz, longest = point.predict_and_correct(value)
+        dz, longest = point.predictor_corrector(value)
         length, new_value = self._backtrack(dz, longest, merit)
         if length < 0.1:  # Only the uncorrected direction is sure to descend.
-            point.aim(0.5 * point.mu, 0.0)
+            point.set_target(0.5 * point.mu, 0.0)
             dz, longest = point.direction(value, 1e-8)
             length, new_value = self._backtrack(dz, longest, merit)
-        point.move(dz, length)
+        point.take_step(dz, length)
         self._value = new_value
         return length
 
@@ -145,5 +145,5 @@ class _Search:
             self._anchor, self._at_anchor = self.point.z.copy(), self._value
             if self._damping < 1e-3 * self._first_damping:
                 self._damping = 0.0
-            self.point.lift(self._value)
+            self.point.raise_multipliers(self._value)
             self._goal = 0.1 * self.merit()

@@ -13,7 +13,7 @@ from pydantic import Field
 from equilib._support.arrays import Vector
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
 from equilib.algorithms.interior.barrier import Barrier
-from equilib.algorithms.interior.polish import Guesses, polish, polish_or_go_on
+from equilib.algorithms.interior.polish import PolishSchedule, final_polish, polish
 
 # The method crawls if the solution lies far beyond its start, so it then starts again further out.
 _DEPTHS = (0.3, 1e2, 1e4)
@@ -39,20 +39,20 @@ class PrimalDualIPM(Algorithm):
         vi = task.vi
         if task.start is not None and self.polish:
             yield from polish(task, task.start, 10)
-        point, depths = Barrier.cold(task, _DEPTHS[0]), list(_DEPTHS[1:])
+        point, depths = Barrier.mehrotra_start(task, _DEPTHS[0]), list(_DEPTHS[1:])
         lengths: list[float] = []
-        guesses = Guesses(task, point.count, self.polish)
+        guesses = PolishSchedule(task, point.degree, self.polish)
         least, idle = inf, 0
         while True:
             value = vi.operator(point.z)
             if depths and len(lengths) >= 4 and sum(lengths[-4:]) < 4 * _CRAWL:
-                point.center(value, depths.pop(0))
+                point.shift_inside(value, depths.pop(0))
                 lengths = []
                 guesses.restart()
             point.factor()
-            dz, longest = point.predict_and_correct(value, self.correctors)
+            dz, longest = point.predictor_corrector(value, self.correctors)
             lengths.append(min(1.0, 0.99 * longest))
-            point.move(dz, lengths[-1])
+            point.take_step(dz, lengths[-1])
             mu = point.mu
             yield Iterate(point.z, mu * vi.cost_unit)
             least, idle = (mu, 0) if mu < least / 2 else (least, idle + 1)
@@ -61,4 +61,4 @@ class PrimalDualIPM(Algorithm):
             yield from guesses.at(point.z, mu)
 
     def finish(self, task: Task, z: Vector, rest: Iterator[Iterate]) -> Iterator[Iterate]:
-        return polish_or_go_on(task, z, rest) if self.polish else iter(())
+        return final_polish(task, z, rest) if self.polish else iter(())

@@ -9,7 +9,7 @@ from equilib._support.arrays import Indices, Vector
 from equilib._support.blas_threads import one_blas_thread
 from equilib._support.jit import clock
 from equilib.algorithms.pivoting.basis import FAILED, FREE, LOWER, UPPER
-from equilib.algorithms.pivoting.tableau import Pivots
+from equilib.algorithms.pivoting.tableau import RevisedLemke
 from equilib.driver import messages
 from equilib.driver.solution import Record, Solution, assembled
 from equilib.problems.vi import VI, AffineVI
@@ -42,7 +42,7 @@ class Shortcut:
         problem = judge.problem
         assert isinstance(problem, AffineVI)
         self.judge, self._matrices = judge, (problem.W, problem.A, problem.G)
-        self.pivots: Pivots | None = None
+        self.pivots: RevisedLemke | None = None
         self._matrix = matrix = judge.equations(None).matrix
         n, size, entries = matrix.n, matrix.n + matrix.m, len(matrix.entries.values)
         tableau = 2 * _PRODUCT * n * size * size + 20 * _SWEEP * size * size
@@ -63,13 +63,13 @@ class Shortcut:
             equalities, free = len(self.judge.problem.h), None if sides is None else sides == FREE
             size = self._matrix.size
             with one_blas_thread.unless_tiny(size), np.errstate(all="ignore"):
-                self.pivots = Pivots.of(self._matrix, equalities, free)
+                self.pivots = RevisedLemke.of(self._matrix, equalities, free)
             if self.pivots is None:
                 self.suits_cold, self.suits_warm = False, self.suits_warm and answer is None
                 return False
             self._judges = Judges(self.judge)
         if sides is not None:
-            self.pivots.move_to(sides)
+            self.pivots.set_active_set(sides)
             self._is_fresh = False
         return True
 
@@ -94,7 +94,7 @@ class Shortcut:
             residuals, force, *_ = self.examine(problem, z, tol)
         if count == FAILED or not max(residuals) <= tol:
             return None
-        self.pivots.keep()
+        self.pivots.keep_basis()
         n, kept, seconds = problem.n, problem.n + len(problem.b), clock() - began
         notes = (_FRESH if self._is_fresh else _KEPT,)
         solution = assembled(
@@ -108,7 +108,9 @@ class Shortcut:
             residuals=residuals,
             algorithm="lemke",
             linsolver="dense-lu",
-            notes=notes if self.pivots.idle is None else (*notes, messages.PRICES_NOT_UNIQUE),
+            notes=notes
+            if self.pivots.null_projector is None
+            else (*notes, messages.PRICES_NOT_UNIQUE),
             iterations=count,
             factorizations=int(self._is_fresh),
             evaluations=2,

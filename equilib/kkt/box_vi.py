@@ -11,7 +11,7 @@ from equilib._support.csr import Csr
 from equilib._support.jit import kernel
 from equilib.kkt import scaling
 from equilib.kkt.local_units import local_units
-from equilib.kkt.presolve import Parallel, find_parallel, presolve
+from equilib.kkt.presolve import ParallelRows, find_parallel_rows, presolve
 from equilib.linsolvers.matrix import KKTMatrix
 from equilib.problems.vi import VI, AffineVI, share
 from equilib.verdict.judge import Judge
@@ -45,7 +45,7 @@ class BoxVI:
     """
 
     matrix: KKTMatrix = None  # type: ignore[assignment]
-    parallel: Parallel
+    parallel: ParallelRows
     _scale: Vector
     _scaled_for: Vector | None
 
@@ -72,7 +72,7 @@ class BoxVI:
             earlier = None
         unchanged = earlier and share(problem, earlier.problem, "lb", "ub")
         self.dependent: bool | None = earlier.dependent if earlier and unchanged else None
-        self.parallel = earlier.parallel if earlier else find_parallel(judge.rows)
+        self.parallel = earlier.parallel if earlier else find_parallel_rows(judge.rows)
         offsets = np.where(judge.upper > 0, judge.constant, np.inf)[self.n :]
         limits = offsets, len(problem.b), problem.lb, problem.ub
         self.presolved = presolve(judge.rows, *limits, self.parallel)
@@ -110,7 +110,7 @@ class BoxVI:
     def _fit_units(self, earlier: "BoxVI | None") -> None:
         n, judge, low, high = self.n, self.judge, self.presolved.lower, self.presolved.upper
         equations, offset = self._equations, judge.constant
-        clues = scaling.without_noise(judge.rows, offset, low, high)
+        clues = scaling.without_residue(judge.rows, offset, low, high)
         if earlier and earlier._still_suits(self.problem, offset):
             self.matrix, self._scale = earlier.matrix, earlier._scale
             self._scaled_for = earlier._scaled_for
@@ -121,7 +121,7 @@ class BoxVI:
         sizes: Vector | float = size
         if equations.structure.parts > 1:
             part = equations.structure.part[: self.size]
-            sizes = scaling.sizes_by_part(part, size, LOPSIDED, self._scale, *clues)
+            sizes = scaling.sizes_by_component(part, size, LOPSIDED, self._scale, *clues)
         self.unit, self.value_unit = self._scale * sizes, sizes / self._scale
         self.cost_unit, self.offset = size * size, offset / self.value_unit
         self.lower, self.upper = low / self.unit, high / self.unit
@@ -222,7 +222,7 @@ class BoxVI:
     def from_user(self, x: Vector, y: Vector) -> Vector:
         """The point of the box for the user's x and multipliers."""
         y = y.copy()
-        if self.presolved.has_sources:
+        if self.presolved.needs_postsolve:
             partners = self.presolved.source[0, self.n :]
             paired = np.flatnonzero(partners >= 0)
             y[paired] += y[partners[paired]] * self.presolved.ratio[0, self.n + paired]

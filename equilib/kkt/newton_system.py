@@ -21,7 +21,7 @@ from equilib.status import Status, Stop
 
 T = TypeVar("T")
 
-HELD = 1e30  # A diagonal entry that holds its unknown at zero without changing the pattern.
+FIXED = 1e30  # A diagonal entry that holds its unknown at zero without changing the pattern.
 _LEAST_SHIFT, _MILD_SHIFT = 1e-12, 1e-8  # The range of rho: from just above rounding to its root.
 _REFINEMENTS = 8  # Each must halve the error, and most gain several digits.
 _FLAWLESS = 1e-12  # A relative residual that is only rounding.
@@ -73,7 +73,7 @@ class NewtonSystem:
         self._balance: Vector | None = None
 
     def factor(self, diagonal: Vector | float, regularization: float = 0.0) -> None:
-        """Factor with this nonnegative diagonal. An entry of HELD fixes its unknown.
+        """Factor with this nonnegative diagonal. An entry of FIXED fixes its unknown.
 
         Without a `regularization`, rho is kept as small as stability allows.
         """
@@ -99,7 +99,7 @@ class NewtonSystem:
             self._refactor()
         raise Stop(Status.NUMERICAL_ERROR, "The Newton system cannot be solved accurately.")
 
-    def solve_once(self, rhs: Vector) -> Vector:
+    def solve_unrefined(self, rhs: Vector) -> Vector:
         """dz straight from the factors, for a caller that measures its own errors."""
         balance = 1.0 if self._balance is None else self._balance
         parallel_for(
@@ -117,7 +117,7 @@ class NewtonSystem:
         local = self._vi.local_scale
         self._balance = local / local.clip(1 / _DRIFT, _DRIFT)
         self._matrix, self._flawless = scaling.scaled(self._vi.matrix, self._balance), False
-        self._wanted = np.where(self._wanted != HELD, self._wanted * self._balance**2, HELD)
+        self._wanted = np.where(self._wanted != FIXED, self._wanted * self._balance**2, FIXED)
 
     def _refactor(self) -> None:
         vi, self._trusted, self.is_factored = self._vi, False, False
@@ -282,8 +282,8 @@ def _regularize(
 ) -> None:
     """Also weigh each equation: an error in a stiff one hardly moves z, and in a held one never."""
     for i in range(np.uint64(first), np.uint64(last)):
-        held = (lower[i] == upper[i]) | (wanted[i] >= HELD)
-        diagonal[i] = HELD if held else wanted[i] + shift
+        held = (lower[i] == upper[i]) | (wanted[i] >= FIXED)
+        diagonal[i] = FIXED if held else wanted[i] + shift
         weights[i] = 0.0 if held else 1.0 / (1.0 + wanted[i])
 
 

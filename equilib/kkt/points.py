@@ -8,7 +8,7 @@ import numpy as np
 from equilib._support.arrays import Vector
 from equilib._support.jit import kernel
 from equilib.kkt.box_vi import BoxVI
-from equilib.kkt.presolve import restore_multipliers
+from equilib.kkt.presolve import postsolve_multipliers
 from equilib.verdict.residuals import UNDEFINED, Residuals
 
 # Guesses at where noise ends, in natural units: from rounding up to the root of a flat equation.
@@ -55,11 +55,11 @@ def tidied(vi: BoxVI, z: Vector, tol: float) -> Iterator[Point]:
 
 def _for_user(vi: BoxVI, z: Vector) -> Vector:
     n, user = vi.n, vi.to_user(z)
-    if vi.presolved.has_sources and np.isfinite(z).all():
+    if vi.presolved.needs_postsolve and np.isfinite(z).all():
         value = vi.operator(vi.project(z))[:n]
         distance = np.where(value > 0, z[:n] - vi.lower[:n], vi.upper[:n] - z[:n])
         force = np.where(distance < abs(value), value * vi.value_unit[:n], 0.0)
-        restore_multipliers(vi.presolved, len(vi.problem.b), force, user[n:])
+        postsolve_multipliers(vi.presolved, len(vi.problem.b), force, user[n:])
     if vi.origin is not None:
         user[:n] = np.clip(user[:n] + vi.origin, vi.judge.lower[:n], vi.judge.upper[:n])
     return user

@@ -28,36 +28,36 @@ class Presolved(NamedTuple):
     upper: Vector
     source: Indices
     ratio: Vector
-    has_sources: bool
+    needs_postsolve: bool
 
 
 def presolve(
-    rows: Csr, offsets: Vector, inequalities: int, lb: Vector, ub: Vector, parallel: "Parallel"
+    rows: Csr, offsets: Vector, inequalities: int, lb: Vector, ub: Vector, parallel: "ParallelRows"
 ) -> Presolved:
     """Set aside absent, empty, singleton and duplicate rows."""
     return Presolved(*_presolve(rows, offsets, inequalities, lb, ub, *parallel))
 
 
-class Parallel(NamedTuple):
-    """Row i is multiple[i] times row leader[i], the first of its direction."""
+class ParallelRows(NamedTuple):
+    """Row i is multiple[i] times row first[i], the first of its direction."""
 
-    leader: Indices
+    first: Indices
     multiple: Vector
 
 
-def find_parallel(rows: Csr) -> Parallel:
-    return Parallel(*_find_parallel(rows))
+def find_parallel_rows(rows: Csr) -> ParallelRows:
+    return ParallelRows(*_find_parallel(rows))
 
 
 @allocating_kernel
 def _find_parallel(rows: Csr) -> tuple[Indices, Vector]:
     starts, columns, values, _ = rows
     m = len(starts) - 1
-    leader, multiple = np.zeros(m, np.int64), np.zeros(m)
+    first, multiple = np.zeros(m, np.int64), np.zeros(m)
     table, keys = np.zeros(2 * m + 1, np.int64), np.zeros(m, np.int64)
     for i in range(m):
         start, length = np.int64(starts[i]), np.int64(starts[i + 1] - starts[i])
-        leader[i], multiple[i] = i, 1.0
+        first[i], multiple[i] = i, 1.0
         if length < 2 or values[start] == 0:
             continue
         pattern, shape = length, 0.0
@@ -80,10 +80,10 @@ def _find_parallel(rows: Csr) -> tuple[Indices, Vector]:
                 error = abs(values[ours] - ratio * values[theirs])
                 same &= columns[ours] == columns[theirs] and error <= _SAME * abs(values[ours])
             if same:
-                leader[i], multiple[i] = other, ratio
+                first[i], multiple[i] = other, ratio
                 break
             slot = (slot + 1) % len(table)
-    return leader, multiple
+    return first, multiple
 
 
 @allocating_kernel
@@ -93,7 +93,7 @@ def _presolve(
     inequalities: int,
     lb: Vector,
     ub: Vector,
-    leader: Indices,
+    first: Indices,
     multiple: Vector,
 ) -> tuple[Vector, Vector, Indices, Vector, bool]:
     # Each row limits one quantity, a variable or a leading row: `group` says which. `limits`
@@ -115,7 +115,7 @@ def _presolve(
             elif value != 0:
                 free, group[i], slope = free + 1, j, value
                 if free > 1:
-                    group[i], slope, constant = n + leader[i], multiple[i], offsets[i]
+                    group[i], slope, constant = n + first[i], multiple[i], offsets[i]
                     break
         if free == 0 or offsets[i] == np.inf:
             group[i] = -1
@@ -128,7 +128,7 @@ def _presolve(
             if applies and limit > limits[side, group[i]]:
                 limits[side, group[i]], source[side, group[i]] = limit, i
                 ratio[side, group[i]] = slope
-    moved, moved_ratio, has_sources = np.zeros(m, np.int64), np.zeros(m), False
+    moved, moved_ratio, needs_postsolve = np.zeros(m, np.int64), np.zeros(m), False
     for i in range(m):
         k, moved[i] = group[i], -1
         if k < 0 or _overlap(limits[0, k], -limits[1, k]) < 0:
@@ -136,13 +136,13 @@ def _presolve(
         below, above = source[0, k], source[1, k]
         if k < n or (i != below and i != above):
             lower[n + i] = upper[n + i] = 0.0
-            has_sources |= (i == below) | (i == above)
+            needs_postsolve |= (i == below) | (i == above)
         elif below != above and _overlap(limits[0, k], -limits[1, k]) == 0:
             if i == below:
                 lower[n + i], moved[i], moved_ratio[i] = -np.inf, above, ratio[1, k] / ratio[0, k]
             else:
                 lower[n + i] = upper[n + i] = 0.0
-            has_sources = True
+            needs_postsolve = True
     for j in range(n):
         overlap = _overlap(limits[0, j], -limits[1, j])
         if overlap < 0:
@@ -152,7 +152,7 @@ def _presolve(
             upper[j] = -limits[1, j] if overlap > 0 else lower[j]
     for i in range(m):
         source[0, n + i], ratio[0, n + i] = moved[i], moved_ratio[i]
-    return lower, upper, source, ratio, has_sources
+    return lower, upper, source, ratio, needs_postsolve
 
 
 @inner_kernel
@@ -164,7 +164,9 @@ def _overlap(low: float, high: float) -> int:
     return 0 if high - low >= -margin else -1
 
 
-def restore_multipliers(presolved: Presolved, inequalities: int, force: Vector, y: Vector) -> None:
+def postsolve_multipliers(
+    presolved: Presolved, inequalities: int, force: Vector, y: Vector
+) -> None:
     """Hand `force`, which the tightened bounds exert on x, back to the rows behind them."""
     n = len(force)
     for side, pushing in enumerate((force > 0, force < 0)):

@@ -8,7 +8,7 @@ import numpy as np
 
 from equilib._support.arrays import Mask, Vector
 from equilib.kkt.box_vi import BoxVI
-from equilib.kkt.newton_system import HELD, NewtonSystem
+from equilib.kkt.newton_system import FIXED, NewtonSystem
 
 _SOFTNESS = 1e-8  # The root of rounding: as much of it is lost as is let through.
 _PASSES = 2  # One leaves as much as the softness of what is not idle; two, only rounding.
@@ -18,7 +18,7 @@ _IDLE = 1e-7  # Forces that cancel this well do so exactly, as far as those fact
 def has_repeated_equalities(vi: BoxVI) -> bool:
     """Whether presolve has found one equality to be a multiple of another."""
     first = len(vi.problem.b)
-    leaders = vi.parallel.leader[first:]
+    leaders = vi.parallel.first[first:]
     return bool(np.bincount(leaders).max(initial=0) > 1)
 
 
@@ -29,7 +29,7 @@ def may_be_dependent(vi: BoxVI, newton: NewtonSystem) -> bool:
         return False
     if not newton.is_factored:
         return True
-    kept = newton.solve_once(newton.diagonal * _probe(rows))
+    kept = newton.solve_unrefined(newton.diagonal * _probe(rows))
     return bool(abs(kept[rows]).max() > 1e-3 / np.sqrt(np.count_nonzero(rows)))
 
 
@@ -37,11 +37,11 @@ def without_drift(vi: BoxVI, newton: NewtonSystem, z: Vector) -> Vector | None:
     """z with the least multipliers that exert the same force; or None if they are the only ones."""
     rows, is_x = _live_equalities(vi), np.arange(vi.size) < vi.n
     vi.linearize(z)
-    newton.factor(np.where(rows, 0.0, np.where(is_x, 1.0, HELD)), _SOFTNESS)
+    newton.factor(np.where(rows, 0.0, np.where(is_x, 1.0, FIXED)), _SOFTNESS)
 
     def idle_part(v: Vector) -> Vector:
         for _ in range(_PASSES):
-            v = rows * newton.solve_once(newton.diagonal * rows * v)
+            v = rows * newton.solve_unrefined(newton.diagonal * rows * v)
         return v
 
     idle, movable = idle_part(_probe(rows))[vi.n :], (vi.lower < vi.upper)[: vi.n]

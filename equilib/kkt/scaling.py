@@ -16,14 +16,14 @@ _LARGEST_OFFSET = 1e6  # In natural units. It leaves ten digits for the rest of 
 _EXTREME = 400.0  # In powers of two: the product of two scales must not overflow.
 
 
-def without_noise(
+def without_residue(
     rows: Csr, offset: Vector, lower: Vector, upper: Vector
 ) -> tuple[Vector, Vector, Vector]:
     """Copies for choosing units, in which a zero that was computed as 1e-16 is zero again.
 
     Such residue is common in real models, and units taken from it would be absurd.
     """
-    return _without_noise(rows, offset, lower, upper)
+    return _without_residue(rows, offset, lower, upper)
 
 
 def equilibrate(matrix: KKTMatrix, offset: Vector, lower: Vector, upper: Vector) -> Vector:
@@ -62,7 +62,7 @@ def typical_sizes(
     return float(np.partition(pushes[:count], quartile)[quartile]) if count else 1.0, limits
 
 
-def sizes_by_part(
+def sizes_by_component(
     part: Indices, size: float, factor: float, scale: Vector, *clues: Vector
 ) -> Vector:
     """`size`, but a part that nothing joins to the rest has its own, if that is `factor` off."""
@@ -81,7 +81,7 @@ def scaled(matrix: KKTMatrix, scale: Vector) -> KKTMatrix:
 
 
 @allocating_kernel
-def _without_noise(
+def _without_residue(
     rows: Csr, offset: Vector, lower: Vector, upper: Vector
 ) -> tuple[Vector, Vector, Vector]:
     n, cleaned = rows.width, np.empty((3, len(offset)))

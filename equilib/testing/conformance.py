@@ -14,7 +14,7 @@ from equilib.driver.choice import resolve_algorithm, resolve_linsolver
 from equilib.driver.solution import Solution
 from equilib.driver.solver import solve
 from equilib.kkt.box_vi import BoxVI
-from equilib.kkt.newton_system import HELD
+from equilib.kkt.newton_system import FIXED
 from equilib.linsolvers import LinearSolver
 from equilib.problems.vi import VI, AffineVI
 from equilib.status import Status
@@ -100,17 +100,17 @@ def check_linsolver(linsolver: str | LinearSolver, examples: int = 25) -> None:
         workspace = method.analyse(matrix)
         for _ in range(2):
             diagonal, rhs = rng.uniform(0.1, 10, matrix.size), rng.standard_normal(matrix.size)
-            diagonal[rng.random(matrix.size) < 0.2], diagonal[matrix.n + matrix.m :] = HELD, 1.0
-            rhs[diagonal == HELD] = 0.0
+            diagonal[rng.random(matrix.size) < 0.2], diagonal[matrix.n + matrix.m :] = FIXED, 1.0
+            rhs[diagonal == FIXED] = 0.0
             workspace.factor(matrix, diagonal.copy())
             given = rhs.copy()
             error = abs(matrix.tocsr(diagonal) @ workspace.solve(given, 1e-10) - rhs)
             assert np.array_equal(given, rhs), f"{method.name} overwrites its right-hand side."
-            worst = error[diagonal < HELD].max(initial=0)
+            worst = error[diagonal < FIXED].max(initial=0)
             assert worst <= 1e-6, f"{method.name} leaves a residual of {worst:.1e}."
             with suppress(NotImplementedError):
                 error = matrix.tocsr(diagonal).T @ workspace.solve_transposed(given, 1e-10) - rhs
-                worst = abs(error[diagonal < HELD]).max(initial=0)
+                worst = abs(error[diagonal < FIXED]).max(initial=0)
                 assert worst <= 1e-6, f"{method.name} leaves {worst:.1e} with the transpose."
         for algorithm in ("pd-ipm", "douglas-rachford"):
             _require_solved(planted, algorithm, method)

@@ -1,8 +1,8 @@
 """The state of a primal-dual interior-point method on a box, and its vector passes.
 
-Each finite bound has a gap and a force, both positive; row 0 of an array is for the lower bounds
-and row 1 for the upper. A gap tends to z's distance from its bound, but need not start there. For
-an inequality's multiplier, the gap is that multiplier and the force is the row's slack.
+Each finite bound has a slack and a dual, both positive; row 0 of an array is for the lower bounds
+and row 1 for the upper. A slack tends to z's distance from its bound, but need not start there. For
+an inequality's multiplier, the slack is that multiplier and the dual is the row's slack.
 """
 
 from collections.abc import Callable
@@ -21,26 +21,26 @@ _LONG_ROW = 50  # Squared length. A shorter row is one player's own, and needs n
 
 
 class Pairs(NamedTuple):
-    """On the central path, gap * force = weight * mu. An absent bound has weight and force 0."""
+    """On the central path, slack * dual = weight * mu. An absent bound has weight and dual 0."""
 
     bound: Vector
     weight: Vector
-    gap: Vector
-    force: Vector
-    d_gap: Vector
-    d_force: Vector
-    target: Vector  # What the Newton step aims gap * force at.
+    slack: Vector
+    dual: Vector
+    d_slack: Vector
+    d_dual: Vector
+    target: Vector  # What the Newton step aims slack * dual at.
 
 
 class Barrier:
-    """A point z with its gaps and forces."""
+    """A point z with its slacks and forces."""
 
     def __init__(self, task: Task, z: Vector) -> None:
         vi = self.vi = task.vi
         self.newton, self.z = task.newton, z
         memory = np.zeros((10, 2, vi.size))  # One block gets large pages, and so fewer faults.
         self.pairs = Pairs(*memory[:7])
-        self.count = max(1.0, _find_bounds(vi.lower, vi.upper, self.pairs))
+        self.degree = max(1.0, _find_bounds(vi.lower, vi.upper, self.pairs))
         self.mu = 0.0
         self._spare = memory[7], memory[8]
         self._diagonal, self._rhs = memory[9]
@@ -49,52 +49,52 @@ class Barrier:
         return parallel_for(work, len(self.z), *data)
 
     @staticmethod
-    def cold(task: Task, least: float) -> "Barrier":
+    def mehrotra_start(task: Task, least: float) -> "Barrier":
         """Start near the solution of the problem with springs for bounds (after Mehrotra, 1992)."""
         vi = task.vi
         origin = vi.project(np.zeros(vi.size))
         barrier = Barrier(task, origin)
         pairs = barrier.pairs
         task.newton.factor(pairs.weight[0] + pairs.weight[1] + 1e-6)
-        barrier.count += _weigh_long_rows(vi.matrix.entries, vi.n, pairs.weight[0])
+        barrier.degree += _weigh_long_rows(vi.matrix.entries, vi.n, pairs.weight[0])
         barrier.z = origin - task.newton.solve(vi.operator(origin), 1e-3)
-        barrier.center(vi.operator(barrier.z), least)
+        barrier.shift_inside(vi.operator(barrier.z), least)
         return barrier
 
     @staticmethod
-    def interior(task: Task, z: Vector, value: Vector) -> "Barrier":
-        """Start at a z strictly within the box. Its gaps are its true distances, and stay so."""
+    def interior_start(task: Task, z: Vector, value: Vector) -> "Barrier":
+        """Start at a z strictly within the box. Its slacks are its true distances, and stay so."""
         barrier = Barrier(task, z)
         pairs = barrier.pairs
-        np.copyto(pairs.gap, abs(z - pairs.bound), where=pairs.weight > 0)
-        barrier.lift(value)
+        np.copyto(pairs.slack, abs(z - pairs.bound), where=pairs.weight > 0)
+        barrier.raise_multipliers(value)
         return barrier
 
-    def lift(self, value: Vector) -> None:
-        """Raise the forces until no product is far below the error in T(z) = force."""
+    def raise_multipliers(self, value: Vector) -> None:
+        """Raise the forces until no product is far below the error in T(z) = dual."""
         pairs = self.pairs
         error = self.merit(value, 0.0) - self.mu
         np.maximum(
-            pairs.force, pairs.weight * error / np.maximum(pairs.gap, error**0.5), out=pairs.force
+            pairs.dual, pairs.weight * error / np.maximum(pairs.slack, error**0.5), out=pairs.dual
         )
-        self.refresh()
+        self.update_mu()
 
     def merit(self, value: Vector, length: float) -> float:
-        """After a step of this length: the mean square error in T(z) = force, rooted, plus mu."""
+        """After a step of this length: the mean square error in T(z) = dual, rooted, plus mu."""
         pairs = self.pairs
-        force = pairs.force + length * pairs.d_force if length else pairs.force
-        error = (value - force[0] + force[1])[self.vi.lower < self.vi.upper]
+        dual = pairs.dual + length * pairs.d_dual if length else pairs.dual
+        error = (value - dual[0] + dual[1])[self.vi.lower < self.vi.upper]
         mu = self.mu_after(length) if length else self.mu
         return float(np.sqrt(error @ error / max(1, len(error)))) + mu
 
-    def center(self, value: Vector, least: float) -> None:
-        """Take gaps and forces from z and T(z), moved inside by their violation or by `least`."""
+    def shift_inside(self, value: Vector, least: float) -> None:
+        """Take slacks and forces from z and T(z), moved inside by their violation or by `least`."""
         _center(self.z, value, self.pairs, least)
-        self.refresh()
+        self.update_mu()
 
-    def refresh(self) -> None:
-        """Bring mu, the mean product, up to date after gaps or forces were set."""
-        self.mu = float(np.vdot(self.pairs.gap, self.pairs.force)) / self.count
+    def update_mu(self) -> None:
+        """Bring mu, the mean product, up to date after slacks or forces were set."""
+        self.mu = float(np.vdot(self.pairs.slack, self.pairs.dual)) / self.degree
 
     def factor(self, extra: Vector | None = None) -> None:
         self._over(_stiffness, self.pairs, self._diagonal)
@@ -108,11 +108,11 @@ class Barrier:
         return self.newton.solve(self._rhs, tolerance)
 
     def direction(self, value: Vector, tolerance: float) -> tuple[Vector, float]:
-        """That step, with the gaps' and forces'; and the longest that keeps those positive."""
+        """That step, with the slacks' and forces'; and the longest that keeps those positive."""
         dz = self.newton_step(value, tolerance)
         return dz, min(self._over(_complete, self.z, dz, self.pairs))
 
-    def predict_and_correct(
+    def predictor_corrector(
         self, value: Vector, correctors: int | None = None
     ) -> tuple[Vector, float]:
         """Mehrotra's direction, then Gondzio's correctors while it is short. Returns as above."""
@@ -121,31 +121,31 @@ class Barrier:
         reach = min(1.0, self.direction(value, _ACCURACY)[1])
         target = mu * min(1.0, self.mu_after(reach) / mu) ** 3 if mu else 0.0
         # After a short predictor, its second-order term is mostly noise.
-        self.aim(target, min(1.0, 3 * reach))
+        self.set_target(target, min(1.0, 3 * reach))
         dz, longest = self.direction(value, _ACCURACY)
         most, long_enough = (4, 0.95) if self.newton.solves_are_cheap else (2, 0.7)
         for _ in range(most if correctors is None else correctors):
             if longest > long_enough:
                 break
             self._over(_recenter, pairs, min(1.0, 1.5 * longest + 0.2), target)
-            self.pairs = pairs._replace(d_gap=self._spare[0], d_force=self._spare[1])
+            self.pairs = pairs._replace(d_slack=self._spare[0], d_dual=self._spare[1])
             new_dz, new_longest = self.direction(value, _ACCURACY)
             if new_longest < 1.01 * longest:
                 self.pairs = pairs
                 break
-            self._spare, pairs = (pairs.d_gap, pairs.d_force), self.pairs
+            self._spare, pairs = (pairs.d_slack, pairs.d_dual), self.pairs
             dz, longest = new_dz, new_longest
         return dz, longest
 
     def mu_after(self, length: float) -> float:
-        return sum(self._over(_products_after, self.pairs, length)) / self.count
+        return sum(self._over(_products_after, self.pairs, length)) / self.degree
 
-    def aim(self, mu: float, second_order: float) -> None:
+    def set_target(self, mu: float, second_order: float) -> None:
         """Aim at mu, less a share of the error that the last direction's linearisation made."""
         self._over(_aim, self.pairs, mu, second_order)
 
-    def move(self, dz: Vector, length: float) -> None:
-        self.mu = sum(self._over(_move, self.z, dz, self.pairs, length)) / self.count
+    def take_step(self, dz: Vector, length: float) -> None:
+        self.mu = sum(self._over(_move, self.z, dz, self.pairs, length)) / self.degree
 
 
 @kernel
@@ -153,7 +153,7 @@ def _find_bounds(lower: Vector, upper: Vector, pairs: Pairs) -> int:
     count = 0
     for side in range(2):
         for i in range(len(lower)):
-            bound, pairs.gap[side, i] = upper[i] if side else lower[i], 1.0
+            bound, pairs.slack[side, i] = upper[i] if side else lower[i], 1.0
             if abs(bound) < np.inf and lower[i] < upper[i]:
                 pairs.bound[side, i], pairs.weight[side, i] = bound, 1.0
                 count += 1
@@ -179,42 +179,42 @@ def _weigh_long_rows(matrix: Csr, n: int, weights: Vector) -> float:
 
 @kernel
 def _center(z: Vector, value: Vector, pairs: Pairs, least: float) -> None:
-    bound, weight, gap, force = pairs[:4]
+    bound, weight, slack, dual = pairs[:4]
     outside = pulling = count = 0.0
     for side in range(2):
         sign = 1.0 - 2 * side
         for i in range(len(z)):
             if weight[side, i]:
-                gap[side, i], force[side, i] = sign * (z[i] - bound[side, i]), sign * value[i]
-                outside += min(gap[side, i], 0.0) ** 2
-                pulling += 0.0 if weight[1 - side, i] else min(force[side, i], 0.0) ** 2
+                slack[side, i], dual[side, i] = sign * (z[i] - bound[side, i]), sign * value[i]
+                outside += min(slack[side, i], 0.0) ** 2
+                pulling += 0.0 if weight[1 - side, i] else min(dual[side, i], 0.0) ** 2
                 count += 1
     shift = max(least, np.sqrt((outside + pulling) / max(count, 1.0)))
     for side in range(2):
         for i in range(len(z)):
             if weight[side, i]:
-                gap[side, i] = max(gap[side, i], 0.0) + shift
-                force[side, i] = max(force[side, i], 0.0) + shift * weight[side, i]
+                slack[side, i] = max(slack[side, i], 0.0) + shift
+                dual[side, i] = max(dual[side, i], 0.0) + shift * weight[side, i]
                 # A far bound or a very slack row must not dominate the average product.
-                force[side, i] *= min(1.0, 100 * shift / gap[side, i])
-                gap[side, i] *= min(1.0, 1e4 * shift * weight[side, i] / force[side, i])
+                dual[side, i] *= min(1.0, 100 * shift / slack[side, i])
+                slack[side, i] *= min(1.0, 1e4 * shift * weight[side, i] / dual[side, i])
 
 
 @kernel
 def _stiffness(first: int, last: int, pairs: Pairs, diagonal: Vector) -> None:
-    gap, force = pairs.gap, pairs.force
+    slack, dual = pairs.slack, pairs.dual
     for i in range(np.uint64(first), np.uint64(last)):
-        diagonal[i] = force[0, i] / gap[0, i] + force[1, i] / gap[1, i]
+        diagonal[i] = dual[0, i] / slack[0, i] + dual[1, i] / slack[1, i]
 
 
 @kernel
 def _right_hand_side(
     first: int, last: int, z: Vector, value: Vector, pairs: Pairs, rhs: Vector
 ) -> None:
-    bound, _, gap, force, _, _, target = pairs
+    bound, _, slack, dual, _, _, target = pairs
     for i in range(np.uint64(first), np.uint64(last)):
-        below = (target[0, i] - force[0, i] * (z[i] - bound[0, i] - gap[0, i])) / gap[0, i]
-        above = (target[1, i] - force[1, i] * (bound[1, i] - z[i] - gap[1, i])) / gap[1, i]
+        below = (target[0, i] - dual[0, i] * (z[i] - bound[0, i] - slack[0, i])) / slack[0, i]
+        above = (target[1, i] - dual[1, i] * (bound[1, i] - z[i] - slack[1, i])) / slack[1, i]
         rhs[i] = below - above - value[i]
 
 
@@ -223,23 +223,23 @@ def _complete(first: int, last: int, z: Vector, dz: Vector, pairs: Pairs) -> flo
     longest = 1e3
     for side in range(2):
         sign, bound, weight = 1.0 - 2 * side, pairs.bound[side], pairs.weight[side]
-        gap, force, target = pairs.gap[side], pairs.force[side], pairs.target[side]
-        d_gap, d_force = pairs.d_gap[side], pairs.d_force[side]
+        slack, dual, target = pairs.slack[side], pairs.dual[side], pairs.target[side]
+        d_slack, d_dual = pairs.d_slack[side], pairs.d_dual[side]
         # Block by block, so that the ratio test finds its data in the cache, if it runs at all.
         for start in range(first, last, 512):
             block = range(np.uint64(start), np.uint64(min(start + 512, last)))
             blocked = 0
             for i in block:
-                moved = min(weight[i], 1.0) * (sign * dz[i] + (sign * (z[i] - bound[i]) - gap[i]))
-                pushed = (target[i] - force[i] * moved) / gap[i] - force[i]
-                blocked += (gap[i] + longest * moved < 0) | (force[i] + longest * pushed < 0)
-                d_gap[i], d_force[i] = moved, pushed
+                moved = min(weight[i], 1.0) * (sign * dz[i] + (sign * (z[i] - bound[i]) - slack[i]))
+                pushed = (target[i] - dual[i] * moved) / slack[i] - dual[i]
+                blocked += (slack[i] + longest * moved < 0) | (dual[i] + longest * pushed < 0)
+                d_slack[i], d_dual[i] = moved, pushed
             if blocked:
                 for i in block:
-                    if gap[i] + longest * d_gap[i] < 0:
-                        longest = -gap[i] / d_gap[i]
-                    if force[i] + longest * d_force[i] < 0:
-                        longest = -force[i] / d_force[i]
+                    if slack[i] + longest * d_slack[i] < 0:
+                        longest = -slack[i] / d_slack[i]
+                    if dual[i] + longest * d_dual[i] < 0:
+                        longest = -dual[i] / d_dual[i]
     return longest
 
 
@@ -247,10 +247,10 @@ def _complete(first: int, last: int, z: Vector, dz: Vector, pairs: Pairs) -> flo
 def _products_after(first: int, last: int, pairs: Pairs, length: float) -> float:
     total = 0.0
     for side in range(2):
-        gap, force = pairs.gap[side], pairs.force[side]
-        d_gap, d_force = pairs.d_gap[side], pairs.d_force[side]
+        slack, dual = pairs.slack[side], pairs.dual[side]
+        d_slack, d_dual = pairs.d_slack[side], pairs.d_dual[side]
         for i in range(np.uint64(first), np.uint64(last)):
-            total += (gap[i] + length * d_gap[i]) * (force[i] + length * d_force[i])
+            total += (slack[i] + length * d_slack[i]) * (dual[i] + length * d_dual[i])
     return total
 
 
@@ -258,19 +258,19 @@ def _products_after(first: int, last: int, pairs: Pairs, length: float) -> float
 def _aim(first: int, last: int, pairs: Pairs, mu: float, second_order: float) -> None:
     for side in range(2):
         weight, target = pairs.weight[side], pairs.target[side]
-        d_gap, d_force = pairs.d_gap[side], pairs.d_force[side]
+        d_slack, d_dual = pairs.d_slack[side], pairs.d_dual[side]
         for i in range(np.uint64(first), np.uint64(last)):
-            target[i] = weight[i] * mu - second_order * d_gap[i] * d_force[i]
+            target[i] = weight[i] * mu - second_order * d_slack[i] * d_dual[i]
 
 
 @kernel
 def _recenter(first: int, last: int, pairs: Pairs, length: float, mu: float) -> None:
     """Adjust the aim of the pairs that a step of this length would leave far from mu."""
-    _, weight, gap, force, d_gap, d_force, target = pairs
+    _, weight, slack, dual, d_slack, d_dual, target = pairs
     for side in range(2):
         for i in range(np.uint64(first), np.uint64(last)):
-            new_gap = gap[side, i] + length * d_gap[side, i]
-            product = new_gap * (force[side, i] + length * d_force[side, i])
+            new_slack = slack[side, i] + length * d_slack[side, i]
+            product = new_slack * (dual[side, i] + length * d_dual[side, i])
             aim = weight[side, i] * mu
             wanted = min(max(product, 0.1 * aim), 10 * aim)
             target[side, i] += max(wanted - product, -10 * aim)
@@ -283,10 +283,10 @@ def _move(first: int, last: int, z: Vector, dz: Vector, pairs: Pairs, length: fl
         z[i] += length * dz[i]
     total = 0.0
     for side in range(2):
-        gap, force = pairs.gap[side], pairs.force[side]
-        d_gap, d_force = pairs.d_gap[side], pairs.d_force[side]
+        slack, dual = pairs.slack[side], pairs.dual[side]
+        d_slack, d_dual = pairs.d_slack[side], pairs.d_dual[side]
         for i in range(np.uint64(first), np.uint64(last)):
-            gap[i] += length * d_gap[i]
-            force[i] += length * d_force[i]
-            total += gap[i] * force[i]
+            slack[i] += length * d_slack[i]
+            dual[i] += length * d_dual[i]
+            total += slack[i] * dual[i]
     return total

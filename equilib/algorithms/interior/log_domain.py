@@ -1,4 +1,4 @@
-"""The log-domain method's state: a Barrier in which each gap times force is weight times r^2.
+"""The log-domain method's state: a Barrier in which each slack times dual is weight times r^2.
 
 To `shrink` by k is to divide r by k. Newton's step in v is then d0 + k d1.
 """
@@ -17,13 +17,13 @@ class Centred:
     def __init__(self, barrier: Barrier, accuracy: float) -> None:
         self._barrier, self._accuracy = barrier, accuracy
         self.z, self.r, pairs = barrier.z, float(np.sqrt(barrier.mu)) or 1.0, barrier.pairs
-        self._d1 = np.zeros_like(pairs.gap)
+        self._d1 = np.zeros_like(pairs.slack)
         np.sqrt(
-            pairs.weight * self.r**2 * pairs.gap / pairs.force,
-            out=pairs.gap,
+            pairs.weight * self.r**2 * pairs.slack / pairs.dual,
+            out=pairs.slack,
             where=pairs.weight > 0,
         )
-        np.divide(pairs.weight * self.r**2, pairs.gap, out=pairs.force)
+        np.divide(pairs.weight * self.r**2, pairs.slack, out=pairs.dual)
 
     def linearize(self, bound: float) -> tuple[float, float]:
         """Find dz and dv for every shrink. Return the least and the most with |dv| <= bound.
@@ -33,22 +33,22 @@ class Centred:
         barrier, pairs = self._barrier, self._barrier.pairs
         value = barrier.vi.operator(self.z)
         barrier.factor()
-        barrier.aim(-(self.r**2), 0.0)
+        barrier.set_target(-(self.r**2), 0.0)
         self._dz_at_zero = barrier.newton_step(value, self._accuracy)
-        barrier.aim(self.r**2, 0.0)
+        barrier.set_target(self.r**2, 0.0)
         self._dz_here = barrier.newton_step(value, self._accuracy)
         data = self.z, self._dz_at_zero, self._dz_here, pairs, self._d1, bound
         least, most = zip(*parallel_for(_find_slopes, len(self.z), *data), strict=True)
         return max(least), min(most)
 
     def dv(self, shrink: float) -> Vector:
-        return self._barrier.pairs.d_gap + shrink * self._d1
+        return self._barrier.pairs.d_slack + shrink * self._d1
 
     def move(self, shrink: float, exp_dv: Vector | None = None) -> None:
         """z takes its whole step, so its multipliers are the dual-feasible r e^v (1 + dv)."""
         pairs = self._barrier.pairs
         if exp_dv is not None:
-            np.copyto(pairs.d_force, exp_dv)
+            np.copyto(pairs.d_dual, exp_dv)
         data = self.z, self._dz_at_zero, self._dz_here, pairs, self._d1
         parallel_for(_move, len(self.z), *data, shrink, exp_dv is None)
         self.r /= shrink
@@ -65,18 +65,18 @@ def _find_slopes(
     d1: Vector,
     limit: float,
 ) -> tuple[float, float]:
-    """d0 goes to `pairs.d_gap`."""
+    """d0 goes to `pairs.d_slack`."""
     least, most = 0.0, _MOST_SHRINKING
     for side in range(2):
-        sign, bound, weight, gap = (
+        sign, bound, weight, slack = (
             1.0 - 2 * side,
             pairs.bound[side],
             pairs.weight[side],
-            pairs.gap[side],
+            pairs.slack[side],
         )
-        offsets, slopes = pairs.d_gap[side], d1[side]
+        offsets, slopes = pairs.d_slack[side], d1[side]
         for i in range(np.uint64(first), np.uint64(last)):
-            inverse = sign / gap[i] if weight[i] else 0.0
+            inverse = sign / slack[i] if weight[i] else 0.0
             slope = slopes[i] = -(z[i] - bound[i] + at_zero[i]) * inverse
             offset = offsets[i] = min(weight[i], 1.0) + (at_zero[i] - here[i]) * inverse
             offset, slope = offset if slope > 0 else -offset, abs(slope)
@@ -99,17 +99,17 @@ def _move(
     shrink: float,
     long: bool,
 ) -> None:
-    """Unless the step is `long`, e^dv is given, in `pairs.d_force`."""
+    """Unless the step is `long`, e^dv is given, in `pairs.d_dual`."""
     share, stretch = 1.0 / shrink, range(np.uint64(first), np.uint64(last))
     for i in stretch:
         z[i] += at_zero[i] + (here[i] - at_zero[i]) * share
     for side in range(2):
-        gap, force, weight = pairs.gap[side], pairs.force[side], pairs.weight[side]
-        offsets, slopes, given = pairs.d_gap[side], d1[side], pairs.d_force[side]
+        slack, dual, weight = pairs.slack[side], pairs.dual[side], pairs.weight[side]
+        offsets, slopes, given = pairs.d_slack[side], d1[side], pairs.d_dual[side]
         for i in stretch:
-            # Newton's model gives force * (1 + dv) and gap * (1 - dv). Take the one that grows at
+            # Newton's model gives dual * (1 + dv) and slack * (1 - dv). Take the one that grows at
             # its word, and centre the other on it: for a settled pair that is exact, however long.
             dv = offsets[i] + shrink * slopes[i]
             up, down = 1 + max(dv, 0.0) if long else given[i], 1 + max(-dv, 0.0) if long else 1.0
-            force[i] *= share * up / down
-            gap[i] *= share * down / up if weight[i] else 1.0
+            dual[i] *= share * up / down
+            slack[i] *= share * down / up if weight[i] else 1.0

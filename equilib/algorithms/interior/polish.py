@@ -13,7 +13,7 @@ import numpy as np
 from equilib._support.arrays import Indices, Vector
 from equilib._support.jit import kernel
 from equilib.algorithms.base import Iterate, Task
-from equilib.kkt.newton_system import HELD
+from equilib.kkt.newton_system import FIXED
 from equilib.status import Stop
 
 _NOISE = 1e-12  # A bound or a sign violated by less than this does not change the guess.
@@ -63,14 +63,14 @@ def polish(task: Task, z: Vector, max_steps: int, mu: float = np.nan) -> Iterato
 def _refine(task: Task, z: Vector, value: Vector, before: float) -> None:
     """More steps with the same factors, which remove the proximal term's pull."""
     for _ in range(_REFINEMENTS):
-        z -= (step := task.newton.solve_once(value))
+        z -= (step := task.newton.solve_unrefined(value))
         length = abs(step).max()
         if not (length < before / 2 and length * length > 1e-16 * before):  # The next one's length.
             break
         before, value = length, task.vi.operator(z)
 
 
-class Guesses:
+class PolishSchedule:
     """When an interior-point method should try to finish on a guessed active set."""
 
     def __init__(self, task: Task, pairs: float, wanted: bool) -> None:
@@ -90,7 +90,7 @@ class Guesses:
             yield from polish(self._task, z, 8, mu * self._task.vi.cost_unit)
 
 
-def polish_or_go_on(task: Task, z: Vector, rest: Iterator[Iterate]) -> Iterator[Iterate]:
+def final_polish(task: Task, z: Vector, rest: Iterator[Iterate]) -> Iterator[Iterate]:
     """Polish an interior point. If that fails while some bound is still undecided, step on first.
 
     Within the tolerance, an undecided bound can leave x off by the root of the tolerance.
@@ -136,4 +136,4 @@ def _guess(
 def _hold(sides: Indices, lower: Vector, upper: Vector, z: Vector, diagonal: Vector) -> None:
     for i in range(len(z)):
         z[i] = lower[i] if sides[i] < 0 else upper[i] if sides[i] > 0 else z[i]
-        diagonal[i] = HELD if sides[i] else 0.0
+        diagonal[i] = FIXED if sides[i] else 0.0

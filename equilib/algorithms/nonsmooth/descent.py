@@ -15,7 +15,7 @@ from equilib._support.jit import library
 from equilib.algorithms.base import Task
 from equilib.algorithms.nonsmooth.fischer_burmeister import Equations, Reformulation
 from equilib.kkt.local_units import LocalUnits, local_units
-from equilib.kkt.newton_system import HELD
+from equilib.kkt.newton_system import FIXED
 from equilib.linsolvers.matrix import KKTMatrix
 from equilib.status import Stop
 from equilib.verdict.residuals import EXACT
@@ -153,7 +153,7 @@ class Descent:
         held = (here.by_value == 0) & (here.phi == 0)
         try:
             self._vi.linearize(self.z)
-            self._newton.factor(np.where(held, HELD, here.by_z / by_value))
+            self._newton.factor(np.where(held, FIXED, here.by_z / by_value))
             return self._newton.solve(-here.phi / by_value)
         except Stop:
             return None

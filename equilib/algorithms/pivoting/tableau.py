@@ -12,12 +12,12 @@ _FEW = 400  # Variables. Up to a quarter of so many changes, a pivot takes micro
 _REGULAR = 1e-11  # A smaller pivot, in scaled units, would leave the tableau too few digits.
 
 
-class Pivots:
+class RevisedLemke:
     """A tableau, and the basis that the next solve starts from.
 
     Attributes
     ----------
-    idle : None; or, if equality rows are dependent, the map from lam to its part without force
+    null_projector : if equality rows are dependent, the map from lam to its part in null(G')
     """
 
     def __init__(self, tableau: Tableau, n: int, equalities: Vector) -> None:
@@ -25,14 +25,14 @@ class Pivots:
         self._most = min(size, 2 * n)  # No basis holds or frees more than n.
         self.basis, self._spare = self.blank(), self.blank()
         self.basis.sides[:] = np.where(tableau.was_free, FREE, LOWER)
-        self._room, self.idle = self.room(), None
+        self._room, self.null_projector = self.room(), None
         if len(equalities) > 1:
             idle = library("scipy.linalg").null_space(equalities.T, _REGULAR)
             scale = tableau.scale[-len(equalities) :]
-            self.idle = (idle / scale[:, None]) @ (idle.T * scale) if idle.size else None
+            self.null_projector = (idle / scale[:, None]) @ (idle.T * scale) if idle.size else None
 
     @staticmethod
-    def of(matrix: KKTMatrix, equalities: int, free: Mask | None = None) -> "Pivots | None":
+    def of(matrix: KKTMatrix, equalities: int, free: Mask | None = None) -> "RevisedLemke | None":
         """None, unless W is strongly monotone, or the equations are regular for those `free`."""
         n, size = matrix.n, matrix.n + matrix.m
         K, scale = matrix.toarray(), np.empty(size)
@@ -52,7 +52,7 @@ class Pivots:
             regular = _transform(K := K[np.ix_(order, order)], np.count_nonzero(free), True)
             K = K[np.ix_(*[np.argsort(order)] * 2)]
         return (
-            Pivots(Tableau(K, free, free is plain, scale, matrix.entries), n, rows)
+            RevisedLemke(Tableau(K, free, free is plain, scale, matrix.entries), n, rows)
             if regular
             else None
         )
@@ -64,7 +64,7 @@ class Pivots:
     def room(self) -> Vector:
         return np.empty((8, self._tableau.entries.width + self._most))
 
-    def move_to(self, sides: Indices) -> None:
+    def set_active_set(self, sides: Indices) -> None:
         for _ in range(2):  # A change may be possible only after another.
             adopt(self._tableau, self.basis, sides.astype(np.int8), self._room)
 
@@ -73,11 +73,13 @@ class Pivots:
         points, counts = np.zeros((len(data), data.shape[2])), np.empty(len(data), np.int64)
         basis, room = (self._spare, self._room) if alone else (self.blank(), self.room())
         solve_rows(self._tableau, self.basis, basis, data, budget, room, points, counts)
-        if self.idle is not None:
-            points[:, -len(self.idle) :] -= points[:, -len(self.idle) :] @ self.idle
+        if self.null_projector is not None:
+            points[:, -len(self.null_projector) :] -= (
+                points[:, -len(self.null_projector) :] @ self.null_projector
+            )
         return points, counts
 
-    def keep(self) -> None:
+    def keep_basis(self) -> None:
         """Start from the basis that the last solve `alone` ended at."""
         self.basis, self._spare = self._spare, self.basis
 
