@@ -103,8 +103,8 @@ def _paper_start(task: Task) -> Barrier:
     pairs, present = barrier.pairs, barrier.pairs.weight > 0
     mu = (1 + abs(vi.offset * vi.cost_unit / vi.unit)[:n].max()) / vi.cost_unit
     slack = (1 + abs(pairs.bound) * vi.unit) / (np.e * vi.unit)
-    slack = (vi.unit[n:] / vi.cost_unit + abs(vi.offset[n:])) / np.e
-    slack[:, n:] = mu / slack
+    row_slack = (vi.unit[n:] / vi.cost_unit + abs(vi.offset[n:])) / np.e
+    slack[:, n:] = mu / row_slack
     np.copyto(pairs.slack, slack, where=present)
     np.copyto(pairs.dual, mu / slack, where=present)
     barrier.update_mu()
