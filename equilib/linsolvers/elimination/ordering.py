@@ -15,6 +15,7 @@ from equilib._support.arrays import Indices, Mask
 from equilib._support.csr import INDEX
 from equilib._support.jit import kernel, library
 from equilib._support.memory import fits
+from equilib._support.signals import handlers_kept_from_metis
 from equilib.linsolvers.elimination.costs import COLUMN, DENSE_PRODUCT, Split
 from equilib.linsolvers.elimination.graph import Graph, Tree
 from equilib.linsolvers.matrix import KKTMatrix
@@ -147,7 +148,8 @@ def _nested_dissection(starts: Indices, neighbours: Indices) -> Indices:
     pymetis = library("pymetis")
     others = np.delete(neighbours, starts[1:] - 1).astype(pymetis.zero_copy_dtype())
     graph = pymetis.CSRAdjacency((starts - np.arange(len(starts))).astype(others.dtype), others)
-    return np.asarray(pymetis.nested_dissection(graph)[0])
+    with handlers_kept_from_metis():
+        return np.asarray(pymetis.nested_dissection(graph)[0])
 
 
 @kernel
