@@ -30,7 +30,7 @@ from equilib.verdict.check import check
 if TYPE_CHECKING:
     from equilib._support.compiling import compile as compile
     from equilib.derivatives.sensitivity import sensitivity
-    from equilib.driver.batch import solve_many
+    from equilib.driver.executors import solve_many
     from equilib.model.model import Model
     from equilib.studies.compare import compare
     from equilib.studies.optimum import system_optimum
@@ -75,7 +75,7 @@ _lend_solver(_least_cost_point)
 # These are imported on first use, to keep `import equilib` quick.
 _LAZY = {
     "compile": "_support.compiling",  # Not in __all__, where it would hide the built-in.
-    "solve_many": "driver.batch",
+    "solve_many": "driver.executors",
     "compare": "studies.compare",
     "Model": "model.model",
     "system_optimum": "studies.optimum",

@@ -136,7 +136,7 @@ def test_a_long_run_shows_progress_on_a_terminal(monkeypatch, capsys):
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     solve(roads)
     assert "iteration" not in capsys.readouterr().err
-    monkeypatch.setattr("equilib.driver.tally._LONG", 0)
+    monkeypatch.setattr("equilib.driver.monitor._QUIET_SECONDS", 0)
     solution = pickle.loads(pickle.dumps(solve(roads)))
     assert "bush: iteration 1, error" in capsys.readouterr().err
     assert "total time    6" in repr(solution)

@@ -93,6 +93,8 @@ class Algorithm(Options):
     check_every: ClassVar[int] = 1
     patience: ClassVar[int] = 1000
     scales_itself: ClassVar[bool] = False
+    # It works on the problem's own data, and takes less time than scaling or judging a start would.
+    _is_specialized: ClassVar[bool] = False
 
     @abstractmethod
     def iterate(self, task: Task) -> Iterator[Iterate]:

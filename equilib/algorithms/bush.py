@@ -35,6 +35,7 @@ class Bush(Algorithm):
     default_max_iter: ClassVar[int] = 2000
     patience: ClassVar[int] = 10**9  # It says itself when it has stalled.
     scales_itself: ClassVar[bool] = True
+    _is_specialized: ClassVar[bool] = True
 
     passes: int = Field(20, ge=0, description="rounds of shifting flow after each bush update")
 

@@ -1,1 +1,1 @@
-"""The one driver: it owns the loop, the limits, the history, the callback and the verdict."""
+"""The steps of a solve, around any algorithm. Begin at `run.py`, which takes them in order."""

@@ -8,7 +8,6 @@ import numpy as np
 
 from equilib._support.csr import Csr
 from equilib.driver.solution import Record
-from equilib.problems.roads.wardrop import Wardrop
 from equilib.problems.vi import VI
 from equilib.status import Status
 from equilib.verdict.certificates import Certificate
@@ -61,8 +60,8 @@ def explain(certificate: Certificate, problem: VI) -> str:
     rows += [("G", int(i)) for i in np.flatnonzero(certificate.lam)]
     bounds = [("lb", j) for j in np.flatnonzero(certificate.nu_lb)]
     bounds += [("ub", j) for j in np.flatnonzero(certificate.nu_ub)]
-    if isinstance(problem, Wardrop):  # Only limits can be relaxed: the rest says what a flow is.
-        rows, bounds = [row for row in rows if row[0] == "A"], []
+    rows = [row for row in rows if row[0] in problem._relaxable]
+    bounds = [bound for bound in bounds if bound[0] in problem._relaxable]
     shared = problem.players.shared if problem.players else ()
     # Named constraints come first, since they say the most.
     names: dict[str, list[tuple[str, int]]] = {}
@@ -96,8 +95,6 @@ def _owner(problem: VI, variable: Any) -> str:
 
 def _row(problem: VI, matrix: str, row: int) -> str:
     """As the user wrote it: a player's own row by its index among that player's."""
-    if isinstance(problem, Wardrop):
-        return problem.describe_limit(row)
     if problem._labels is not None:
         return problem._labels(matrix, row)
     players, rows = problem.players, Csr.of(getattr(problem, matrix))

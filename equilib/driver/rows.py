@@ -10,7 +10,7 @@ from equilib._support import thread_pool
 from equilib._support.arrays import INFINITE, Indices, Mask, Vector, as_numbers
 from equilib.algorithms.pivoting.basis import FAILED
 from equilib.driver import messages
-from equilib.driver.shortcut import Shortcut
+from equilib.driver.pivots import PivotSolver
 from equilib.driver.solution import Solution
 from equilib.errors import InvalidProblem
 from equilib.problems.vi import VI, AffineVI
@@ -20,7 +20,7 @@ from equilib.verdict.many import conditions
 Solve = Callable[[VI], Solution]
 
 _ABSENT = {"b": np.inf, "lb": -np.inf, "ub": np.inf}
-_PIECE = 20_000  # Unknowns in all the rows of one piece of work: about a millisecond's worth.
+_CHUNK = 20_000  # Unknowns in all the rows of one chunk of work: about a millisecond's worth.
 # Unknowns. A smaller general solve is mostly Python, which threads cannot share.
 _THREADS_FROM = 2000
 
@@ -68,7 +68,7 @@ class Rows:
                 f"A batch needs vectors with one row for each problem; the rows given are {counts}."
             )
         count, cuts = max(counts.values()), np.cumsum([problem.n, len(problem.b), len(problem.h)])
-        self._z, self._open = np.full((count, cuts[-1]), np.nan), np.ones(count, bool)
+        self._z, self._unsolved = np.full((count, cuts[-1]), np.nan), np.ones(count, bool)
         words = [np.empty(count, object) for _ in range(3)]
         self.batch = Batch(*np.split(self._z, cuts[:2], axis=1), *words, np.full(count, np.inf))  # type: ignore[call-arg]
 
@@ -77,11 +77,11 @@ class Rows:
             key: table[rows] if table.ndim == 2 else table for key, table in self._given.items()
         }
 
-    def pivot(self, shortcut: Shortcut, tol: float) -> None:
-        """Settle what the shortcut can, in compiled code."""
-        if shortcut.pivots is None or not isinstance(problem := self._problem, AffineVI):
+    def pivot(self, pivoting: PivotSolver, tol: float) -> None:
+        """Settle what pivots can, in compiled code."""
+        if pivoting.lemke is None or not isinstance(problem := self._problem, AffineVI):
             return
-        batch, step = self.batch, 1 + _PIECE // self._z.shape[1]
+        batch, step = self.batch, 1 + _CHUNK // self._z.shape[1]
 
         def work(rows: Indices) -> None:
             data = conditions(problem, len(rows), self._of(rows))
@@ -90,42 +90,46 @@ class Rows:
             usual = (abs(constant) < INFINITE) & (lower <= upper)
             usual = (usual & (lower < INFINITE) & (upper > -INFINITE)).all(axis=1)
             rows, data = (rows, data) if usual.all() else (rows[usual], data[usual])
-            points, counts, found = shortcut.solve_rows(data, alone=False)
+            points, counts, found = pivoting.solve_rows(data, alone=False)
             worst = found[:, :3].max(axis=1)
             for k in np.flatnonzero((found[:, 3] == 0) & (counts != FAILED)):
                 one = problem.replace(**self._of(rows[k]))
-                worst[k] = shortcut.examine(one, points[k], tol).residuals.worst
+                worst[k] = pivoting.examine(one, points[k], tol).residuals.worst
             good = (worst <= tol) & (counts != FAILED)
             rows = rows[good]
-            self._z[rows], batch.residual[rows], self._open[rows] = points[good], worst[good], False
+            self._z[rows], batch.residual[rows], self._unsolved[rows] = (
+                points[good],
+                worst[good],
+                False,
+            )
             batch.status[rows] = np.array([Status.SOLVED], object)
             batch.message[rows], batch.algorithm[rows] = messages.solved(tol), "lemke"
 
-        rows = np.flatnonzero(self._open)
+        rows = np.flatnonzero(self._unsolved)
         thread_pool.parallel_map(work, [(rows[k : k + step],) for k in range(0, len(rows), step)])
 
     def first_answer(self, solve: Solve) -> Solution | None:
-        for row in np.flatnonzero(self._open).tolist():
-            if (solution := self._settle(row, solve)) and solution.solved:
+        for row in np.flatnonzero(self._unsolved).tolist():
+            if (solution := self._solve_row(row, solve)) and solution.solved:
                 return solution
         return None
 
     def finish(self, make_solver: Callable[[], Solve]) -> None:
         """Solve the rest one by one."""
-        rows = np.flatnonzero(self._open)
+        rows = np.flatnonzero(self._unsolved)
         large = self._z.shape[1] >= _THREADS_FROM and isinstance(self._problem, AffineVI)
 
         def work(ours: Indices) -> None:
             solve = make_solver()
             with thread_pool.using(1 if large and len(rows) > 1 else None):
                 for row in ours.tolist():
-                    self._settle(row, solve)
+                    self._solve_row(row, solve)
 
         pieces = np.array_split(rows, thread_pool.MAX_CHUNKS if large else 1)
         thread_pool.parallel_map(work, [(piece,) for piece in pieces if len(piece)])
 
-    def _settle(self, row: int, solve: Solve) -> Solution | None:
-        batch, self._open[row] = self.batch, False
+    def _solve_row(self, row: int, solve: Solve) -> Solution | None:
+        batch, self._unsolved[row] = self.batch, False
         try:
             found = solve(self._problem.replace(**self._of(row)))
         except InvalidProblem as error:

@@ -1,159 +1,165 @@
-"""One solve: attempt after attempt until one succeeds, and the Solution that reports on them."""
+"""One solve, from top to bottom. Each function here calls the next."""
 
 import sys
-from collections.abc import Iterable
-from functools import partial
-from math import isfinite
+from collections.abc import Sequence
+from math import inf
 
 import numpy as np
 
 from equilib._support.interruptible import OutOfTime
-from equilib._support.terminal import show_line
-from equilib.algorithms import Algorithm, Need, Task
+from equilib.algorithms import Algorithm, Task
 from equilib.driver import messages
-from equilib.driver.attempt import Attempt
-from equilib.driver.proofs import Proofs
+from equilib.driver.finish import finish, minimize_multipliers, polish
+from equilib.driver.infeasibility import CertificateSearch
+from equilib.driver.loop import Loop
+from equilib.driver.monitor import Monitor, Terminated
+from equilib.driver.report import Outcome, report
+from equilib.driver.setup import Start, Workspace, set_up
 from equilib.driver.solution import Solution
-from equilib.driver.tally import Ended, Tally
+from equilib.driver.stalls import StallDetector
 from equilib.kkt.points import assess
-from equilib.kkt.refit import refitted
-from equilib.problems.roads.traffic import Traffic
-from equilib.problems.roads.wardrop import Wardrop
+from equilib.kkt.rescaling import rescaled
+from equilib.problems.vi import VI
 from equilib.status import Status, Stop
 
-_FINAL = (Status.NON_VARIATIONAL, Status.DIVERGED)  # Other units would not change these.
-_MOST_REFITS = 3  # Each costs a run, and moves the units by orders of magnitude.
+Choices = Sequence[tuple[Algorithm, str]]  # Each with the reason for it, if `auto` chose it.
+
+_MAX_RESCALINGS = 3  # Each costs a run, and moves the units by orders of magnitude.
 _FALLBACK_ITERATIONS = 10_000  # So that failing stays cheap.
-_NEARLY = 1e-4  # A point with a larger residual is of no use, and is not called inaccurate.
+_INACCURATE = 1e-4  # A point with a larger residual is of no use, and is not called inaccurate.
+_DIVERGED = 1e40  # In scaled units. Products of a few such numbers still do not overflow.
 
 
-class Run:
-    """Tries algorithms in turn on one task, each from the same start.
+def run(
+    problem: VI,
+    choices: Choices,
+    start: Start | None,
+    workspace: Workspace,
+    monitor: Monitor,
+    notes: Sequence[str],
+) -> Solution:
+    """Set up, try the algorithms in turn, and report."""
+    scales = not all(algorithm._is_specialized for algorithm, _ in choices)
+    task = set_up(problem, start, workspace, monitor, scales)
+    task.newton.notes += notes
+    try:
+        outcome = try_algorithms(choices, task, monitor, start is not None and start.is_stale)
+    finally:
+        monitor.clear_progress()
+    return report(outcome, task, monitor)
 
-    If the start is `stale`, it solved the problem before an update. It may pass still, but the
-    answer must move all the same, so that differences between solves mean something.
+
+def try_algorithms(choices: Choices, task: Task, monitor: Monitor, is_stale: bool) -> Outcome:
+    """Fall back on one algorithm after another, each from the same start, until one solves."""
+    search, failures = CertificateSearch(monitor), list[Outcome]()
+    try:
+        for algorithm, why in choices:
+            _announce(algorithm, why, failures, task, monitor)
+            task.newton.switch_to(task.vi)
+            if not monitor.history and start_is_the_answer(algorithm, task, monitor, is_stale):
+                return Outcome(algorithm, Status.SOLVED, "")
+            budget = _FALLBACK_ITERATIONS if failures else sys.maxsize
+            stop = try_scalings(algorithm, task, monitor, search, budget)
+            prefix = f"In {algorithm.name}: " if why and algorithm.name not in stop.message else ""
+            failures.append(Outcome(algorithm, stop.status, prefix + stop.message))
+            if monitor.is_solved:
+                break
+        nearly = any(failure.status is Status.INACCURATE for failure in failures)
+        status = Status.INACCURATE if nearly else failures[-1].status
+    except (Terminated, OutOfTime) as error:
+        monitor.left_a_call_running = isinstance(error, OutOfTime)
+        end = error if isinstance(error, Terminated) else monitor.out_of_time()
+        if end.certificate is not None:
+            return Outcome(algorithm, end.status, end.message, end.certificate)
+        failures.append(Outcome(algorithm, status := end.status, end.message))
+    return Outcome(algorithm, status, " ".join(failure.message for failure in failures))
+
+
+def start_is_the_answer(algorithm: Algorithm, task: Task, monitor: Monitor, is_stale: bool) -> bool:
+    """Judge the start, and polish it if it passes.
+
+    A stale start may pass still, but the answer must move all the same, so that differences between
+    solves mean something. If polishing does not move it, it is dropped.
     """
+    if task.start is None or algorithm._is_specialized:
+        return False
+    monitor.record(assess(task.vi, task.start, task.tol), np.nan)
+    if not monitor.is_solved:
+        return False
+    if not polish(algorithm, task, monitor, task.start) and is_stale:
+        task.start = monitor.best = None
+        return False
+    minimize_multipliers(algorithm, task, monitor)
+    return True
 
-    _algorithm: Algorithm
 
-    def __init__(self, task: Task, tally: Tally, stale: bool) -> None:
-        self._task, self._tally, self._proofs, self._stale = task, tally, Proofs(tally), stale
-        self.abandoned_workspace = False
-        task.newton.begin(task.vi, tally.deadline)
+def try_scalings(
+    algorithm: Algorithm, task: Task, monitor: Monitor, search: CertificateSearch, budget: int
+) -> Stop:
+    """Iterate and finish. A run that fails at a point which shows bad scaling is rescaled."""
+    for rescalings_left in range(0 if algorithm.scales_itself else _MAX_RESCALINGS, -1, -1):
+        loop, stop = iterate(algorithm, task, monitor, search, budget, rescalings_left > 0)
+        finish(algorithm, task, monitor, loop, stop)
+        if stop.status is not Status.NON_VARIATIONAL:
+            search.run(task.vi, loop.last and loop.last.z)
+        if monitor.is_solved:
+            minimize_multipliers(algorithm, task, monitor)
+            break
+        if not rescalings_left or stop.status in (Status.NON_VARIATIONAL, Status.DIVERGED):
+            break
+        if not (loop.last and loop.point and (vi := rescaled(task.vi, loop.last.z))):
+            break
+        task = Task(vi, vi.from_user(loop.point.x, loop.point.y), task.newton, task.tol)
+        task.newton.switch_to(vi)
+    if stop.status is Status.INACCURATE and monitor.best_residual > _INACCURATE:
+        return Stop(Status.NUMERICAL_ERROR, stop.message)
+    return stop
 
-    def solve(self, choices: Iterable[tuple[Algorithm, str]], earlier: list[str]) -> Solution:
-        notes = self._task.newton.notes
-        notes += earlier
-        failures: list[Stop] = []
-        try:
-            for algorithm, why in choices:
-                if failures:
-                    notes.append(
-                        f"{self._algorithm.name} ended with {failures[-1].status}; auto fell back "
-                        f"on {algorithm.name}: {why}."
-                    )
-                elif why:
-                    notes.append(f"auto chose {algorithm.name}: {why}.")
-                self._algorithm = algorithm
-                failure = self._try(_FALLBACK_ITERATIONS if failures else sys.maxsize)
-                if why and algorithm.name not in failure.message:
-                    failure.message = f"In {algorithm.name}: {failure.message}"
-                failures.append(failure)
-                if self._tally.is_solved:
-                    break
-            nearly = any(failure.status is Status.INACCURATE for failure in failures)
-            status = Status.INACCURATE if nearly else failures[-1].status
-        except Ended as end:
-            status = end.status
-            failures.append(Stop(status, end.message))
-        except OutOfTime:
-            self.abandoned_workspace, status = True, Status.TIME_LIMIT
-            failures.append(Stop(status, self._tally.out_of_time().message))
-        finally:
-            if self._tally.is_shown:
-                show_line("")
-        proved = self._proofs.certificate is not None
-        return self._solution(status, " ".join(f.message for f in failures[-1 if proved else 0 :]))
 
-    def _try(self, budget: int) -> Stop:
-        """Units are a guess. If a run fails at a point that shows them far off, it runs again."""
-        algorithm, tally, first = self._algorithm, self._tally, self._task
-        task = Task(first.vi, first.start, first.newton, first.tol)
-        if tally.settings.verbose:
-            print(f"{algorithm.name} on {task.vi.problem!r}\n{messages.TABLE_HEADER}")
-        task.newton.switch_to(task.vi)
-        # On roads, a verdict on the start would cost as much as the whole method does.
-        if task.start is not None and not tally.history and Need.ROADS not in algorithm.needs:
-            refined = (attempt := Attempt(algorithm, task, tally, self._proofs)).refine_start()
-            if tally.is_solved and (refined or not self._stale):
-                self._settle_prices(attempt)
-                return Stop(Status.INACCURATE, "")
-            if tally.is_solved:
-                first.start = task.start = tally.best = None
-        for refits_left in range(0 if algorithm.scales_itself else _MOST_REFITS, -1, -1):
-            attempt = Attempt(algorithm, task, tally, self._proofs)
-            failure = attempt.run(budget, may_pause=refits_left > 0)
-            last, point = attempt.last and attempt.last.z, attempt.point
-            if failure.status is not Status.NON_VARIATIONAL:
-                self._proofs.seek(task.vi, last)
-            self._settle_prices(attempt)
-            if tally.is_solved or failure.status in _FINAL or not refits_left:
+def iterate(
+    algorithm: Algorithm,
+    task: Task,
+    monitor: Monitor,
+    search: CertificateSearch,
+    budget: int,
+    may_rescale: bool,
+) -> tuple[Loop, Stop]:
+    """The termination checks, on each judged point. The `Stop` is idle if a point is solved."""
+    users_limit, name = monitor.settings.max_iter, algorithm.name
+    own_limit = monitor.iterations + min(algorithm.default_max_iter, budget)
+    loop = Loop(algorithm, task, monitor, own_limit if users_limit is None else users_limit)
+    stalls = StallDetector(algorithm.patience, monitor.iterations)
+    try:
+        for point in loop:
+            assert loop.last is not None
+            monitor.call_back(point)
+            if monitor.is_solved:
                 break
-            if last is None or point is None or not (vi := refitted(task.vi, last)):
+            if not point.norm < (_DIVERGED if task.vi.is_affine else inf):
+                return loop, Stop(Status.DIVERGED, f"{name} diverged. Try another algorithm.")
+            stalls.observe(point, monitor.iterations)
+            if stalls.suggests_no_solution:
+                search.run(task.vi, loop.last.z)
+            if may_rescale and stalls.has_just_stalled and rescaled(task.vi, loop.last.z, False):
                 break
-            task = Task(vi, vi.from_user(point.x, point.y), task.newton, task.tol)
-            task.newton.switch_to(vi)
-        if failure.status is Status.INACCURATE and tally.least > _NEARLY:
-            return Stop(Status.NUMERICAL_ERROR, failure.message)
-        return failure
+    except Stop as stop:
+        return loop, stop
+    if not loop.reached_limit:
+        return loop, Stop(Status.INACCURATE, f"{name} can make no more progress.")
+    if users_limit is None:
+        return loop, Stop(Status.MAX_ITER, f"{name} reached its iteration limit.")
+    if loop.last is not None and stalls.is_stalled:
+        search.run(task.vi, loop.last.z)
+    raise Terminated(Status.MAX_ITER, f"{name} reached its iteration limit.")
 
-    def _settle_prices(self, attempt: Attempt) -> None:
-        task = self._task
-        if self._tally.is_solved and len(task.vi.problem.h) > 1 and attempt.settle_prices():
-            task.newton.notes.append(messages.PRICES_NOT_UNIQUE)
 
-    def _solution(self, status: Status, message: str) -> Solution:
-        tally, vi, newton, start = self._tally, self._task.vi, self._task.newton, self._task.start
-        problem, needs = vi.problem, self._algorithm.needs
-        best = tally.best or assess(
-            vi, np.zeros(vi.size) if start is None else start, self._task.tol
-        )
-        worst, tol = best.residuals.worst, tally.settings.tol
-        if worst <= tol and self._proofs.certificate is None:
-            status, message = Status.SOLVED, messages.solved(tol)
-            if objection := problem._objection(best.x, best.y):
-                status, message = Status.SADDLE, f"{objection[0]} Try another start."
-        elif status not in (Status.INFEASIBLE, Status.NO_SOLUTION):
-            advice = messages.advice(status, Need.MONOTONE in needs and vi.is_affine)
-            message += f" The best residual is {worst:.1e}. {advice}".rstrip()
-        has_roads = (
-            isinstance(problem, Wardrop) and isfinite(worst) and not self._proofs.certificate
-        )
-        linsolver = newton.linsolver
-        if linsolver is None and Need.LINSOLVER in needs:
-            linsolver = newton.planned_linsolver()
-        solution = Solution(
-            status,
-            message,
-            best.x,
-            best.y[: len(problem.b)],
-            best.y[len(problem.b) :],
-            np.maximum(best.force, 0.0),
-            np.maximum(-best.force, 0.0),
-            best.residuals,
-            self._algorithm.name,
-            linsolver.name if linsolver else None,
-            tuple(newton.notes),
-            tally.iterations,
-            newton.factorizations,
-            vi.evaluations.count,
-            tally.seconds,
-            tuple(tally.history),
-            self._proofs.certificate,
-            problem.players,
-            problem.costs(best.x) if isfinite(worst) else None,
-            partial(Traffic.on, problem, best.x.copy(), best.y.copy()) if has_roads else None,
-        )
-        if tally.settings.verbose:
-            print(*solution.notes, f"{status}: {message}", sep="\n")
-        return solution
+def _announce(
+    algorithm: Algorithm, why: str, failures: list[Outcome], task: Task, monitor: Monitor
+) -> None:
+    if failures:
+        failed = f"{failures[-1].algorithm.name} ended with {failures[-1].status}"
+        task.newton.notes.append(f"{failed}; auto fell back on {algorithm.name}: {why}.")
+    elif why:
+        task.newton.notes.append(f"auto chose {algorithm.name}: {why}.")
+    if monitor.settings.verbose:
+        print(f"{algorithm.name} on {task.vi.problem!r}\n{messages.TABLE_HEADER}")

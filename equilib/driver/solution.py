@@ -1,16 +1,18 @@
 """What a solve returns."""
 
 from dataclasses import dataclass
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from equilib._support.arrays import Vector
 from equilib.problems.players import Players
-from equilib.problems.roads.traffic import Traffic
 from equilib.status import Status
 from equilib.verdict.certificates import Certificate
 from equilib.verdict.residuals import Residuals
+
+if TYPE_CHECKING:
+    from equilib.problems.roads.traffic import Traffic
 
 T = TypeVar("T")
 
@@ -109,7 +111,7 @@ class Solution:
     certificate: Certificate | None = None
     players: Players | None = None
     player_costs: _Deferred[Vector] = _Deferred()
-    traffic: _Deferred[Traffic] = _Deferred()
+    traffic: _Deferred["Traffic"] = _Deferred()
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"player_costs": self.player_costs, "traffic": self.traffic}

@@ -1,25 +1,24 @@
 """`solve`, and the `Solver` that keeps its work for the next solve."""
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from equilib._support import thread_pool
-from equilib._support.arrays import Vector, as_vector
+from equilib._support.arrays import as_vector
 from equilib._support.blas_threads import one_blas_thread
 from equilib._support.jit import clock
-from equilib.algorithms import Algorithm, Need, Task
+from equilib.algorithms import Algorithm
 from equilib.driver import choice
+from equilib.driver.monitor import Monitor
+from equilib.driver.pivots import GAVE_UP, PivotSolver
 from equilib.driver.rows import Batch, Rows
-from equilib.driver.run import Run
+from equilib.driver.run import Choices, run
 from equilib.driver.settings import Settings
-from equilib.driver.shortcut import GAVE_UP, Shortcut
+from equilib.driver.setup import Start, Workspace
 from equilib.driver.solution import Progress, Solution
-from equilib.driver.tally import Tally
-from equilib.errors import InvalidProblem
-from equilib.kkt.box_vi import BoxVI
 from equilib.kkt.newton_system import NewtonSystem
 from equilib.linsolvers import LinearSolver
 from equilib.problems.vi import VI, AffineVI, require_problem
@@ -74,17 +73,17 @@ class Solver:
             verbose=verbose,
             threads=threads,
         )
-        self._workspace: tuple[BoxVI, NewtonSystem] | None = None
-        self._last: tuple[Vector, Vector] | None = None
+        self._workspace: Workspace | None = None
+        self._last: Start | None = None
         self._solved: VI | None = None
-        self._shortcut: Shortcut | None = None
+        self._pivots: PivotSolver | None = None
         # Pivots show no progress before their end, and use no linear solver that could be named.
         self._may_pivot = isinstance(problem, AffineVI) and not verbose
         self._may_pivot &= (self._algorithm, self._linsolver, callback, max_iter) == (None,) * 4
 
     def __getstate__(self) -> dict[str, Any]:
         """Factors belong to native libraries, so a copy makes its own. It keeps the last answer."""
-        return vars(self) | {"_workspace": None, "_shortcut": None}
+        return vars(self) | {"_workspace": None, "_pivots": None}
 
     @property
     def problem(self) -> VI:
@@ -108,60 +107,71 @@ class Solver:
         start : a point or a Solution; by default the last solution found
         """
         began, problem = clock(), self._problem
-        shortcut = self._find_shortcut(start, began) if self._may_pivot else None
-        solution = shortcut.solve(problem, self._settings.tol, began) if shortcut else None
+        pivots = self._ready_pivots(start, began) if self._may_pivot else None
+        solution = pivots.solve(problem, self._settings.tol, began) if pivots else None
         if solution is None:
-            solution = self._run(start, began, [GAVE_UP] if shortcut else [])
-            self._prepare_shortcut(solution)
+            solution = self._run(start, began, [GAVE_UP] if pivots else [])
+            self._prepare_pivots(solution)
         if solution.status is Status.SOLVED:
-            self._last = solution.x.copy(), np.concatenate((solution.nu, solution.lam))
+            self._last = Start(solution.x.copy(), np.concatenate((solution.nu, solution.lam)))
             self._solved = problem
         return solution
 
-    def _find_shortcut(self, start: Any, began: float) -> Shortcut | None:
-        problem, shortcut, limit = self._problem, self._shortcut, self._settings.time_limit
-        if shortcut is None or not shortcut.fits(problem):
-            judge = Judge(problem, shortcut.judge if shortcut else None)
-            shortcut = self._shortcut = Shortcut(judge)
-            if shortcut.suits_cold and start is None and self._last is None:
-                shortcut.prepare()
-        in_time = limit is None or clock() - began < limit
-        return shortcut if shortcut.pivots and start is None and in_time else None
-
-    def _prepare_shortcut(self, solution: Solution) -> None:
-        """Now, so that no step of a control loop has to wait for it."""
-        shortcut, before = self._shortcut, self._solved
-        if shortcut is None or not (shortcut.suits_warm and solution.solved):
-            return
-        if shortcut.fits(before) if before else self._expects_more:
-            shortcut.prepare(solution)
-
-    def _run(self, start: Any, began: float, notes: list[str]) -> Solution:
-        problem = self._problem
-        (x, y), warm = self._starting_point(start), start is not None or self._last is not None
+    def _run(self, given: Any, began: float, notes: Sequence[str]) -> Solution:
+        problem, start = self._problem, self._start(given)
+        # An interrupted solve may leave a worker thread in the workspace, so it is taken out.
+        workspace = self._workspace or Workspace(NewtonSystem(self._linsolver))
+        self._workspace = None
+        if self._pivots is not None:
+            workspace.judge = self._pivots.judge
+        choices, monitor = self._choose(start is not None), Monitor(self._settings, began)
         # The answer would depend on the number of BLAS's own threads.
         blas = one_blas_thread.unless_tiny(problem.n + len(problem.b) + len(problem.h))
-        # An interrupted solve may leave a helper thread in the workspace, so it is taken out.
-        earlier, newton = self._workspace or (None, NewtonSystem(self._linsolver))
-        lender = self._shortcut or earlier
-        self._workspace = None
         with blas, thread_pool.using(self._settings.threads), np.errstate(all="ignore"):
-            judge, around = Judge(problem, lender.judge if lender else None), None
-            if not isinstance(problem, AffineVI):
-                x, around = _nonlinear_start(judge, x)
-                if all(Need.ROADS in algorithm.needs for algorithm, _ in self._choices(warm)):
-                    around = None  # Natural units would take longer than the method does.
-            vi = BoxVI.of(judge, around, earlier)
-            z = None if x is None else vi.from_user(x, y)
-            stale = start is None and self._last is not None and self._solved is not problem
-            task = Task(vi, z, newton, self._settings.tol)
-            run = Run(task, Tally(self._settings, began), stale)
-            solution = run.solve(self._choices(warm), notes)
-        if run.abandoned_workspace:
-            self._shortcut = None
+            solution = run(problem, choices, start, workspace, monitor, notes)
+        if monitor.left_a_call_running:
+            self._pivots = None
         else:
-            self._workspace = vi, newton
+            self._workspace = workspace
         return solution
+
+    def _choose(self, warm: bool) -> Choices:
+        if self._algorithm is not None:
+            return [(self._algorithm, "")]
+        watched = self._settings.callback is not None or self._settings.max_iter is not None
+        choices = choice.automatic(self._problem, self._linsolver is not None, warm, watched)
+        return [(algorithm(), why) for algorithm, why in choices]
+
+    def _start(self, given: Any) -> Start | None:
+        problem = self._problem
+        zeros = np.zeros(len(problem.b) + len(problem.h))
+        if isinstance(given, Solution):
+            start = Start(as_vector("start.x", given.x, problem.n), np.r_[given.nu, given.lam])
+        elif given is not None:
+            start = Start(as_vector("start", given, problem.n), zeros)
+        elif self._last is not None:
+            start = self._last._replace(is_stale=self._solved is not problem)
+        else:
+            return None
+        return start if len(start.y) == len(zeros) else start._replace(y=zeros)
+
+    def _ready_pivots(self, start: Any, began: float) -> PivotSolver | None:
+        """The re-solve by pivots, if it has a tableau for these matrices and may be used."""
+        problem, pivots, limit = self._problem, self._pivots, self._settings.time_limit
+        if pivots is None or not pivots.fits(problem):
+            pivots = self._pivots = PivotSolver(Judge(problem, pivots.judge if pivots else None))
+            if pivots.suits_cold and start is None and self._last is None:
+                pivots.prepare()
+        in_time = limit is None or clock() - began < limit
+        return pivots if pivots.lemke and start is None and in_time else None
+
+    def _prepare_pivots(self, solution: Solution) -> None:
+        """Now, so that no step of a control loop has to wait for it."""
+        pivots, before = self._pivots, self._solved
+        if pivots is None or not (pivots.suits_warm and solution.solved):
+            return
+        if pivots.fits(before) if before else self._expects_more:
+            pivots.prepare(solution)
 
     def solve_batch(
         self, *, f: Any = None, b: Any = None, h: Any = None, lb: Any = None, ub: Any = None
@@ -185,7 +195,7 @@ class Solver:
         with one_blas_thread, thread_pool.using(self._settings.threads):
             worker = self._fork()
             if self._may_pivot and self._settings.time_limit != 0:
-                rows.pivot(self._shortcut_for_rows(rows, worker), self._settings.tol)
+                rows.pivot(self._pivots_for_rows(rows, worker), self._settings.tol)
             rows.finish(lambda: self._fork()._solve_apart)
         return rows.batch
 
@@ -199,56 +209,14 @@ class Solver:
         self._problem = problem
         return self._run(None, clock(), [])
 
-    def _shortcut_for_rows(self, rows: Rows, worker: "Solver") -> Shortcut:
-        shortcut = self._shortcut
-        if shortcut is None or shortcut.pivots is None or not shortcut.fits(self._problem):
-            shortcut = Shortcut(Judge(self._problem))
-            ready = shortcut.suits_cold and shortcut.prepare()
-            if (
-                shortcut.suits_warm
-                and not ready
-                and (answer := rows.first_answer(worker._solve_apart))
-            ):
-                shortcut.prepare(answer)
-        return shortcut
-
-    def _starting_point(self, start: Any) -> tuple[Vector | None, Vector]:
-        problem = self._problem
-        x, y = None, np.zeros(len(problem.b) + len(problem.h))
-        known = y
-        if isinstance(start, Solution):
-            x, known = as_vector("start.x", start.x, problem.n), np.r_[start.nu, start.lam]
-        elif start is not None:
-            x = as_vector("start", start, problem.n)
-        elif self._last is not None:
-            x, known = self._last
-        return x, known if len(known) == len(y) else y
-
-    def _choices(self, warm: bool) -> Iterator[tuple[Algorithm, str]]:
-        if self._algorithm is not None:
-            return iter([(self._algorithm, "")])
-        settings = self._settings
-        watched = settings.callback is not None or settings.max_iter is not None
-        choices = choice.automatic(self._problem, self._linsolver is not None, warm, watched)
-        return ((algorithm(), why) for algorithm, why in choices)
-
-
-def _nonlinear_start(judge: Judge, start: Vector | None) -> tuple[Vector, Vector]:
-    """The start, and a point a little further inside to take units from. F is finite at both."""
-    problem, F = judge.problem, judge.sampler.operator
-    inside = problem.initial_point()
-    start = inside if start is None else np.clip(start, problem.lb, problem.ub)
-    on_bound = (start == problem.lb) | (start == problem.ub)
-    trials = [start, np.where(on_bound, start + 0.01 * (inside - start), start), inside]
-    finite = (x for x in trials if np.isfinite(F(x)).all())
-    first = next(finite, None)
-    if first is None:
-        value = F(start)
-        at = int(np.isfinite(value).argmin())
-        raise InvalidProblem(
-            f"F(x)[{at}] is {value[at]} at the start. Give a start where it is finite."
-        )
-    return first, next(finite, first) if first is start and on_bound.any() else first
+    def _pivots_for_rows(self, rows: Rows, worker: "Solver") -> PivotSolver:
+        if self._pivots and self._pivots.lemke and self._pivots.fits(self._problem):
+            return self._pivots
+        pivots = PivotSolver(Judge(self._problem))
+        ready = pivots.suits_cold and pivots.prepare()
+        if pivots.suits_warm and not ready and (answer := rows.first_answer(worker._solve_apart)):
+            pivots.prepare(answer)
+        return pivots
 
 
 def solve(

@@ -1,6 +1,5 @@
 """From an algorithm's iterate to a point of the user's problem, with the verdict on it."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,24 +10,29 @@ from equilib.kkt.box_vi import BoxVI
 from equilib.kkt.presolve import postsolve_multipliers
 from equilib.verdict.residuals import UNDEFINED, Residuals
 
-# Guesses at where noise ends, in natural units: from rounding up to the root of a flat equation.
+# Guesses at where noise ends, in scaled units: from rounding up to the root of a flat equation.
 _NOISE_LEVELS = (1e-14, 1e-11, 1e-8, 1e-5, 1e-2)
 
 
 class Point(NamedTuple):
-    """A candidate answer in the user's units. `force` is nu_lb - nu_ub.
+    """A candidate answer in the user's units. `bound_multipliers` are nu_lb - nu_ub.
 
-    `errors` are like the residuals, but in natural units, and `size` is z's largest entry. They
+    `errors` are like the residuals, but in scaled units, and `norm` is z's largest entry. They
     fall and grow more steadily than the verdict, so they serve to steer a solve, never to end it.
     """
 
     x: Vector
     y: Vector
-    force: Vector
+    bound_multipliers: Vector
     residuals: Residuals
     errors: Residuals
-    size: float
+    norm: float
     overall: float = np.inf  # As the verdict has it.
+
+    @property
+    def kkt_error(self) -> float:
+        """The larger of the primal and the dual error."""
+        return max(self.errors[:2])
 
 
 def assess(vi: BoxVI, z: Vector, tol: float, floored: bool = True) -> Point:
@@ -36,8 +40,8 @@ def assess(vi: BoxVI, z: Vector, tol: float, floored: bool = True) -> Point:
     return _judged(vi, z, _for_user(vi, z), tol, floored)
 
 
-def tidied(vi: BoxVI, z: Vector, tol: float) -> Iterator[Point]:
-    """Versions of z in which what is nearly on a bound, or nearly zero, is exactly so.
+def best_rounding(vi: BoxVI, z: Vector, point: Point, tol: float) -> Point:
+    """z's point, or a better one in which what is nearly on a bound, or nearly zero, is exactly so.
 
     An equation whose terms should all be zero cannot be met in any other way.
     """
@@ -50,7 +54,11 @@ def tidied(vi: BoxVI, z: Vector, tol: float) -> Iterator[Point]:
         noise = may_vanish & (abs(user) < level * vi.unit)
         if np.count_nonzero(noise) > zeroed:
             zeroed = int(np.count_nonzero(noise))
-            yield _judged(vi, z, np.where(noise, 0.0, user), tol)
+            rounded = _judged(vi, z, np.where(noise, 0.0, user), tol)
+            point = min(point, rounded, key=lambda p: p.residuals.worst)
+            if point.residuals.worst <= tol:
+                break
+    return point
 
 
 def _for_user(vi: BoxVI, z: Vector) -> Vector:
@@ -72,7 +80,7 @@ def _judged(vi: BoxVI, z: Vector, user: Vector, tol: float, floored: bool = True
     )
     if found is None or found.residuals is UNDEFINED:
         return Point(x, y, np.zeros(n), UNDEFINED, UNDEFINED, np.inf)
-    moved, violation, size = _natural_errors(
+    moved, violation, size = _scaled_errors(
         z, found.terms.value, vi.value_unit, vi.lower, vi.upper, n
     )
     errors = Residuals(moved, violation, found.gap)
@@ -80,7 +88,7 @@ def _judged(vi: BoxVI, z: Vector, user: Vector, tol: float, floored: bool = True
 
 
 @kernel
-def _natural_errors(
+def _scaled_errors(
     z: Vector, value: Vector, unit: Vector, lower: Vector, upper: Vector, n: int
 ) -> tuple[float, float, float]:
     """How far a projected step would move x; the rows' worst violation; and z's largest entry."""

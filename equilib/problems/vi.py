@@ -38,6 +38,7 @@ class VI(ABC):
     players: Players | None = None
     # For messages: the user's name for an entry of "x", "lb" or "ub", or a row of "A" or "G".
     _labels: Callable[[str, int], str] | None = None
+    _relaxable: tuple[str, ...] = ("A", "G", "lb", "ub")  # Those that a conflict may be blamed on.
     _data_names: tuple[str, ...] = ("A", "b", "G", "h", "lb", "ub")
 
     def __init__(
@@ -98,6 +99,10 @@ class VI(ABC):
     def _objection(self, x: Vector, y: Vector) -> tuple[str, Vector] | None:
         """If this solution of the VI is no equilibrium of the game: why, and a better start."""
         return None
+
+    def _views(self, x: Vector, y: Vector) -> dict[str, Callable[[], Any]]:
+        """Further fields of a `Solution` at this point. Each is computed when first read."""
+        return {}
 
     def initial_point(self) -> Vector:
         """Where to begin when no start is given: within the bounds, and off them if possible."""

@@ -10,8 +10,8 @@ from equilib import problems as gallery
 from equilib._support.disk import PathLike
 from equilib._version import __version__
 from equilib.algorithms import Algorithm
-from equilib.driver.batch import run_all
 from equilib.driver.choice import resolve_algorithm, resolve_linsolver
+from equilib.driver.executors import run_all
 from equilib.linsolvers import LinearSolver
 from equilib.problems.vi import VI, require_problem
 from equilib.studies.checkpoint import Checkpoint

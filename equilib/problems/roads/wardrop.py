@@ -1,7 +1,8 @@
 """The Wardrop equilibrium: no driver can find a cheaper route."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +14,7 @@ from equilib.problems.operators import LowRankUpdate
 from equilib.problems.roads.circling import without_circling
 from equilib.problems.roads.network import Network
 from equilib.problems.roads.streams import find_streams
+from equilib.problems.roads.traffic import Traffic
 from equilib.problems.vi import VI
 
 
@@ -31,6 +33,8 @@ class Wardrop(VI):
     limits : the most flow on each link, or on all, infinite for none; or {link's index: limit}
     name : the problem's name
     """
+
+    _relaxable = ("A",)  # The other constraints say what a flow is.
 
     def __init__(
         self,
@@ -200,6 +204,12 @@ class Wardrop(VI):
         """The limit behind a row of A, and so behind an entry of `nu`, in words."""
         link, network = self.limited[row], self.network
         return f"the limit on link {link} (node {network.tail[link]} to {network.head[link]})"
+
+    def _labels(self, key: str, index: int) -> str:
+        return self.describe_limit(index)
+
+    def _views(self, x: Vector, y: Vector) -> dict[str, Callable[[], Any]]:
+        return {"traffic": partial(Traffic.on, self, x.copy(), y.copy())}
 
     def relative_gap(self, x: Any, nu: Any = None) -> float:
         """The share of the total cost that shortest paths would save. With limits, give `nu`.

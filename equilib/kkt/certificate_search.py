@@ -13,13 +13,13 @@ from equilib._support.arrays import Mask, Matrix, Vector
 from equilib._support.interruptible import interruptibly
 from equilib._support.jit import clock, library
 from equilib.kkt.box_vi import BoxVI
-from equilib.kkt.refit import recentred
+from equilib.kkt.rescaling import recentred
 from equilib.verdict.certificates import Certificate, certify
 
 _MOST_SECONDS = 120.0  # For one linear program.
 _LARGE = 5000  # Below this, the full search is quick, and names the fewest constraints.
 _FEASIBLE = 1e-9  # Ten times what the linear programs are solved to.
-_EXTENT = 1e4  # In natural units: how far out rounding in a proof must leave it intact.
+_EXTENT = 1e4  # In scaled units: how far out rounding in a proof must leave it intact.
 
 
 def find_certificate(vi: BoxVI, runaway: Vector | None, deadline: float) -> Certificate | None:
@@ -59,7 +59,7 @@ def _rests_on_data(vi: BoxVI, proof: Certificate) -> bool:
 
 
 class _Search:
-    """The user's data in natural units, without presolve, so that proofs speak of their rows."""
+    """The user's data in scaled units, without presolve, so that proofs speak of their rows."""
 
     def __init__(self, vi: BoxVI, deadline: float) -> None:
         self.vi, self.deadline = vi, deadline

@@ -1,4 +1,4 @@
-"""Second thoughts about units, from the point at which a method has failed."""
+"""A new scaling, or a new origin, from the point at which a method has failed."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,7 +10,7 @@ from equilib.problems.vi import VI, AffineVI
 from equilib.verdict.judge import Judge
 
 
-def refitted(vi: BoxVI, z: Vector, settled: bool = True) -> BoxVI | None:
+def rescaled(vi: BoxVI, z: Vector, settled: bool = True) -> BoxVI | None:
     """The same problem in units that suit the point z, if those differ much from these.
 
     Multipliers may be large in passing, so they count only once a run has `settled`.

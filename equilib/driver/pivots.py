@@ -19,7 +19,7 @@ from equilib.verdict.many import Judges, conditions
 from equilib.verdict.residuals import Residuals
 
 # Rough nanoseconds. The general path has a fixed cost, and one for each entry of its matrix; these
-# are its least, so the shortcut is taken only where it is sure to win.
+# are its least, so pivots are used only where they are sure to win.
 _COLD, _COLD_ENTRY, _WARM, _WARM_ENTRY = 1.5e6, 40.0, 5e5, 25.0
 _PRODUCT, _SWEEP = 0.05, 0.25  # For one operation in a matrix product, and in a pass over a row.
 _TYPICAL_PASSES = 4  # Over the tableau's n columns, in a re-solve.
@@ -29,20 +29,21 @@ _KEPT = "auto chose lemke: only vectors have changed, so it goes on from its las
 GAVE_UP = "lemke's pivots did not reach an answer quickly; auto fell back on its other methods."
 
 
-class Shortcut:
-    """For one set of matrices.
+class PivotSolver:
+    """Solves problems that share one set of matrices.
 
     Attributes
     ----------
     judge : of the first problem that had them
-    pivots : the tableau, once there is one
+    lemke : the tableau, once there is one
+    suits_cold, suits_warm : whether pivots would beat the general path from cold, and in re-solves
     """
 
     def __init__(self, judge: Judge) -> None:
         problem = judge.problem
         assert isinstance(problem, AffineVI)
         self.judge, self._matrices = judge, (problem.W, problem.A, problem.G)
-        self.pivots: RevisedLemke | None = None
+        self.lemke: RevisedLemke | None = None
         self._matrix = matrix = judge.equations(None).matrix
         n, size, entries = matrix.n, matrix.n + matrix.m, len(matrix.entries.values)
         tableau = 2 * _PRODUCT * n * size * size + 20 * _SWEEP * size * size
@@ -59,24 +60,24 @@ class Shortcut:
     def prepare(self, answer: Solution | None = None) -> bool:
         """Make the tableau if need be, and go to the basis of `answer`. False if there is none."""
         sides = None if answer is None else _sides(answer)
-        if self.pivots is None:
+        if self.lemke is None:
             equalities, free = len(self.judge.problem.h), None if sides is None else sides == FREE
             size = self._matrix.size
             with one_blas_thread.unless_tiny(size), np.errstate(all="ignore"):
-                self.pivots = RevisedLemke.of(self._matrix, equalities, free)
-            if self.pivots is None:
+                self.lemke = RevisedLemke.of(self._matrix, equalities, free)
+            if self.lemke is None:
                 self.suits_cold, self.suits_warm = False, self.suits_warm and answer is None
                 return False
             self._judges = Judges(self.judge)
         if sides is not None:
-            self.pivots.set_active_set(sides)
+            self.lemke.set_active_set(sides)
             self._is_fresh = False
         return True
 
     def solve_rows(self, data: Vector, alone: bool) -> tuple[Vector, Indices, Vector]:
         """Points, their counts of pivots, and what `Judges` finds."""
-        assert self.pivots is not None
-        points, counts = self.pivots.solve(data, self._budget, alone)
+        assert self.lemke is not None
+        points, counts = self.lemke.solve(data, self._budget, alone)
         return points, counts, (self._judges if alone else Judges(self.judge)).examine(data, points)
 
     def examine(self, problem: VI, z: Vector, tol: float) -> Finding:
@@ -85,7 +86,7 @@ class Shortcut:
 
     def solve(self, problem: Any, tol: float, began: float) -> Solution | None:
         """None, unless it is solved."""
-        assert self.pivots is not None
+        assert self.lemke is not None
         points, counts, found = self.solve_rows(conditions(problem), True)
         z, count, force = points[0], counts.item(), found[0, 4:]
         *three, final = found[0, :4].tolist()
@@ -94,9 +95,11 @@ class Shortcut:
             residuals, force, *_ = self.examine(problem, z, tol)
         if count == FAILED or not max(residuals) <= tol:
             return None
-        self.pivots.keep_basis()
+        self.lemke.keep_basis()
         n, kept, seconds = problem.n, problem.n + len(problem.b), clock() - began
-        notes = (_FRESH if self._is_fresh else _KEPT,)
+        notes: tuple[str, ...] = (_FRESH if self._is_fresh else _KEPT,)
+        if self.lemke.null_projector is not None:
+            notes += (messages.PRICES_NOT_UNIQUE,)
         solution = assembled(
             status=Status.SOLVED,
             message=messages.solved(tol),
@@ -108,9 +111,7 @@ class Shortcut:
             residuals=residuals,
             algorithm="lemke",
             linsolver="dense-lu",
-            notes=notes
-            if self.pivots.null_projector is None
-            else (*notes, messages.PRICES_NOT_UNIQUE),
+            notes=notes,
             iterations=count,
             factorizations=int(self._is_fresh),
             evaluations=2,

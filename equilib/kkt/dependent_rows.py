@@ -10,19 +10,19 @@ from equilib._support.arrays import Mask, Vector
 from equilib.kkt.box_vi import BoxVI
 from equilib.kkt.newton_system import FIXED, NewtonSystem
 
-_SOFTNESS = 1e-8  # The root of rounding: as much of it is lost as is let through.
-_PASSES = 2  # One leaves as much as the softness of what is not idle; two, only rounding.
-_IDLE = 1e-7  # Forces that cancel this well do so exactly, as far as those factors can tell.
+_REGULARIZATION = 1e-8  # The root of rounding: as much of it is lost as is let through.
+_PASSES = 2  # One leaves as much as d of what is not in the null space; two, only rounding.
+_NULL = 1e-7  # Forces that cancel this well do so exactly, as far as those factors can tell.
 
 
-def has_repeated_equalities(vi: BoxVI) -> bool:
+def are_repeated(vi: BoxVI) -> bool:
     """Whether presolve has found one equality to be a multiple of another."""
     first = len(vi.problem.b)
     leaders = vi.parallel.first[first:]
     return bool(np.bincount(leaders).max(initial=0) > 1)
 
 
-def may_be_dependent(vi: BoxVI, newton: NewtonSystem) -> bool:
+def are_likely(vi: BoxVI, newton: NewtonSystem) -> bool:
     """A quick test with the last factors, if there are any. A degenerate vertex passes too."""
     rows = _live_equalities(vi)
     if np.count_nonzero(rows) < 2:
@@ -33,22 +33,22 @@ def may_be_dependent(vi: BoxVI, newton: NewtonSystem) -> bool:
     return bool(abs(kept[rows]).max() > 1e-3 / np.sqrt(np.count_nonzero(rows)))
 
 
-def without_drift(vi: BoxVI, newton: NewtonSystem, z: Vector) -> Vector | None:
+def with_least_multipliers(vi: BoxVI, newton: NewtonSystem, z: Vector) -> Vector | None:
     """z with the least multipliers that exert the same force; or None if they are the only ones."""
     rows, is_x = _live_equalities(vi), np.arange(vi.size) < vi.n
     vi.linearize(z)
-    newton.factor(np.where(rows, 0.0, np.where(is_x, 1.0, FIXED)), _SOFTNESS)
+    newton.factor(np.where(rows, 0.0, np.where(is_x, 1.0, FIXED)), _REGULARIZATION)
 
-    def idle_part(v: Vector) -> Vector:
+    def null_part(v: Vector) -> Vector:
         for _ in range(_PASSES):
             v = rows * newton.solve_unrefined(newton.diagonal * rows * v)
         return v
 
-    idle, movable = idle_part(_probe(rows))[vi.n :], (vi.lower < vi.upper)[: vi.n]
-    force, terms = (idle @ vi.rows)[movable], (abs(idle) @ abs(vi.rows))[movable]
-    if not abs(force).sum() < _IDLE * terms.sum():
+    null, movable = null_part(_probe(rows))[vi.n :], (vi.lower < vi.upper)[: vi.n]
+    force, terms = (null @ vi.rows)[movable], (abs(null) @ abs(vi.rows))[movable]
+    if not abs(force).sum() < _NULL * terms.sum():
         return None
-    return z - idle_part(z)
+    return z - null_part(z)
 
 
 def _live_equalities(vi: BoxVI) -> Mask:

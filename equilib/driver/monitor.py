@@ -1,4 +1,4 @@
-"""What a solve has seen so far, across all of its attempts: the history and the best point."""
+"""A solve's progress over all of its algorithms: the limits, the history and the best point."""
 
 from math import inf
 
@@ -9,43 +9,44 @@ from equilib.driver.settings import Settings
 from equilib.driver.solution import Progress, Record
 from equilib.kkt.points import Point
 from equilib.status import Status
+from equilib.verdict.certificates import Certificate
 
-_LONG = 1.0  # Seconds.
+_QUIET_SECONDS = 1.0  # A shorter solve is over before anyone could read its progress.
 
 
-class Ended(Exception):
+class Terminated(Exception):
     """Ends the whole solve, whatever could still be tried. No algorithm can raise it."""
 
-    def __init__(self, status: Status, message: str) -> None:
-        self.status, self.message = status, message
+    def __init__(self, status: Status, message: str, proof: Certificate | None = None) -> None:
+        self.status, self.message, self.certificate = status, message, proof
 
 
-class Tally:
+class Monitor:
     """Counts iterations and time against the user's limits, and keeps the best point."""
 
     def __init__(self, settings: Settings, began: float) -> None:
         self.settings, self._began = settings, began
         self.deadline = inf if settings.time_limit is None else began + settings.time_limit
-        self.iterations, self.is_shown = 0, False
+        self.iterations, self._shows_progress = 0, False
         self.history: list[Record] = []
         self.best: Point | None = None
+        self.left_a_call_running = False  # It may still write to the solve's workspace.
 
     @property
     def seconds(self) -> float:
         return clock() - self._began
 
     @property
-    def least(self) -> float:
-        """The best point's worst residual."""
+    def best_residual(self) -> float:
         return inf if self.best is None else self.best.residuals.worst
 
     @property
     def is_solved(self) -> bool:
-        return self.least <= self.settings.tol
+        return self.best_residual <= self.settings.tol
 
     def offer(self, point: Point) -> None:
         """Keep the point unless an earlier one is better."""
-        if point.residuals.worst <= self.least and point.residuals.worst < inf:
+        if point.residuals.worst <= self.best_residual and point.residuals.worst < inf:
             self.best = point
 
     def record(self, point: Point, mu: float) -> None:
@@ -56,21 +57,25 @@ class Tally:
         if self.settings.verbose and (count <= 50 or count % 10 ** len(str(count // 100)) == 0):
             print(messages.table_row(self.history[-1]), flush=True)
 
-    def show(self, name: str, error: float) -> None:
-        """On a terminal, keep one line up to date once the run has grown long."""
-        if self.seconds > _LONG and not self.settings.verbose:
-            self.is_shown = True
-            show_line(
-                f"{name}: iteration {self.iterations}, error {error:.0e}, {self.seconds:.0f} s"
-            )
-
     def call_back(self, point: Point) -> None:
         """Show the point last recorded to the callback, which may end the solve."""
         if self.settings.callback is not None:
             *_, mu, seconds = self.history[-1]
             progress = Progress(self.iterations, point.x.copy(), point.residuals, mu, seconds)
             if self.settings.callback(progress) and not self.is_solved:
-                raise Ended(Status.STOPPED, "The callback stopped the solve.")
+                raise Terminated(Status.STOPPED, "The callback stopped the solve.")
 
-    def out_of_time(self) -> Ended:
-        return Ended(Status.TIME_LIMIT, f"The limit of {self.settings.time_limit:g} s passed.")
+    def show_progress(self, name: str, error: float) -> None:
+        """On a terminal, keep one line up to date once the run has grown long."""
+        if self.seconds > _QUIET_SECONDS and not self.settings.verbose:
+            self._shows_progress = True
+            show_line(
+                f"{name}: iteration {self.iterations}, error {error:.0e}, {self.seconds:.0f} s"
+            )
+
+    def clear_progress(self) -> None:
+        if self._shows_progress:
+            show_line("")
+
+    def out_of_time(self) -> Terminated:
+        return Terminated(Status.TIME_LIMIT, f"The limit of {self.settings.time_limit:g} s passed.")

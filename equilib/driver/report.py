@@ -1,0 +1,73 @@
+"""The Solution: the best point, with the status that the verdict on it allows."""
+
+from math import isfinite
+from typing import NamedTuple
+
+import numpy as np
+
+from equilib.algorithms import Algorithm, Need, Task
+from equilib.driver import messages
+from equilib.driver.monitor import Monitor
+from equilib.driver.solution import Solution
+from equilib.kkt.points import Point, assess
+from equilib.status import Status
+from equilib.verdict.certificates import Certificate
+
+
+class Outcome(NamedTuple):
+    """Why the last algorithm ended. A best point that passes the verdict overrules a failure."""
+
+    algorithm: Algorithm
+    status: Status
+    message: str
+    certificate: Certificate | None = None
+
+
+def report(outcome: Outcome, task: Task, monitor: Monitor) -> Solution:
+    vi, newton, problem = task.vi, task.newton, task.vi.problem
+    best = monitor.best or assess(
+        vi, np.zeros(vi.size) if task.start is None else task.start, task.tol
+    )
+    status, message = _status(outcome, best, task)
+    linsolver = newton.linsolver
+    if linsolver is None and Need.LINSOLVER in outcome.algorithm.needs:
+        linsolver = newton.planned_linsolver()
+    is_defined = isfinite(best.residuals.worst)
+    solution = Solution(
+        status,
+        message,
+        best.x,
+        best.y[: len(problem.b)],
+        best.y[len(problem.b) :],
+        np.maximum(best.bound_multipliers, 0.0),
+        np.maximum(-best.bound_multipliers, 0.0),
+        best.residuals,
+        outcome.algorithm.name,
+        linsolver.name if linsolver else None,
+        tuple(newton.notes),
+        monitor.iterations,
+        newton.factorizations,
+        vi.evaluations.count,
+        monitor.seconds,
+        tuple(monitor.history),
+        outcome.certificate,
+        problem.players,
+        problem.costs(best.x) if is_defined else None,
+        **problem._views(best.x, best.y) if is_defined and not outcome.certificate else {},
+    )
+    if monitor.settings.verbose:
+        print(*solution.notes, f"{status}: {message}", sep="\n")
+    return solution
+
+
+def _status(outcome: Outcome, best: Point, task: Task) -> tuple[Status, str]:
+    if outcome.certificate is not None:
+        return outcome.status, outcome.message
+    if best.residuals.worst <= task.tol:
+        if objection := task.vi.problem._objection(best.x, best.y):
+            return Status.SADDLE, f"{objection[0]} Try another start."
+        return Status.SOLVED, messages.solved(task.tol)
+    assumes_monotone = Need.MONOTONE in outcome.algorithm.needs and task.vi.is_affine
+    advice = messages.advice(outcome.status, assumes_monotone)
+    message = f"{outcome.message} The best residual is {best.residuals.worst:.1e}. {advice}"
+    return outcome.status, message.rstrip()
