@@ -13,8 +13,8 @@ import equilib
 from benchmarks.models import Platoon
 from equilib import AffineVI, Solver, problems, solve
 from equilib.testing import monotone_games
-from equilib.verdict.judge import Judge
-from equilib.verdict.many import Judges, conditions
+from equilib.verdict.batched import BatchJudge, conditions
+from equilib.verdict.termination import Judge
 from tests.helpers import daqp_answer, full, kkt_error
 
 
@@ -91,13 +91,14 @@ def test_the_compiled_verdict_is_the_verdict(planted, noise, seed):
     z = np.clip(
         z + noise * np.random.default_rng(seed).normal(size=len(z)), judge.lower, judge.upper
     )
-    *residuals, final = Judges(judge).examine(conditions(game), z[None])[0, :4]
+    (residuals,), (final,), _ = BatchJudge(judge).examine(conditions(game), z[None])
     assert not final or residuals == pytest.approx(judge.examine(z).residuals, 1e-6, 1e-15)
 
 
 def test_a_point_that_has_run_away_is_never_the_compiled_verdicts_last_word():
     problem = AffineVI([[1, -1], [-1, 1]], [1, 1])
-    assert Judges(Judge(problem)).examine(conditions(problem), np.full((1, 2), 1e20))[0, 3] == 0
+    found = BatchJudge(Judge(problem)).examine(conditions(problem), np.full((1, 2), 1e20))
+    assert not found.is_final[0]
 
 
 @pytest.mark.parametrize("make", [problems.traffic, lambda: problems.market(5)])

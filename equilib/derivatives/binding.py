@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from equilib._support.arrays import Mask
-from equilib.verdict.judge import Finding, Judge
+from equilib.verdict.termination import Finding, Judge
 
 _NOTHING = 1e-10  # Of a relative price or slack. An exact answer has no more rounding than this.
 _UNDECIDED = 100.0  # An interior point leaves price and slack alike where both should be zero.
@@ -25,7 +25,7 @@ def find_binding(judge: Judge, found: Finding) -> Binding:
     z, value = terms.z[: len(low)], terms.value
     at_upper = np.where(low == high, value < 0, high - z < z - low)
     distance = np.where(at_upper, high - z, z - low)
-    reach = np.maximum(terms.span, np.minimum(1 / terms.leverage[: len(z)], high - low))
+    reach = np.maximum(terms.z_scale, np.minimum(1 / terms.sensitivity[: len(z)], high - low))
     slack = np.where((distance > 0) & (distance < np.inf), distance / reach, distance)
     pressure = np.where(at_upper, -value, value)
     price = np.where(pressure > 0, pressure / terms.size, 0.0)

@@ -19,7 +19,7 @@ from equilib.errors import InvalidProblem, NotSolved
 from equilib.linsolvers import LinearSolver
 from equilib.problems.operators import as_operator
 from equilib.problems.vi import VI, require_problem
-from equilib.verdict.judge import Judge
+from equilib.verdict.termination import Judge
 
 _NOT_UNIQUE = "x is not unique, so it has no derivative; the one given moves it the least."
 _DEPENDENT = (

@@ -43,8 +43,8 @@ def _is_far_out(vi: BoxVI, point: Point) -> bool:
     if not abs(point.x / vi.unit[: vi.n]).max() > _FAR:
         return False
     terms = vi.judge.terms(np.r_[point.x, point.y], rows_only=True)[1]
-    constant, moving = abs(terms.constant[vi.n :]), terms.moving[vi.n :]
+    constant, abs_sum = abs(terms.constant[vi.n :]), terms.abs_sum[vi.n :]
     tight = abs(terms.value[vi.n :]) < constant
     return bool(
-        (tight & (moving > _FAR * constant) & (constant > _FEASIBLE * vi.value_unit[vi.n :])).any()
+        (tight & (abs_sum > _FAR * constant) & (constant > _FEASIBLE * vi.value_unit[vi.n :])).any()
     )

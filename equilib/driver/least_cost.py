@@ -33,7 +33,7 @@ def least_cost_point(problem: AffineVI) -> Vector | None:
                     continue
                 point = assess(vi, iterate.z, 0.0, floored=False)
                 _, violation, gap = point.errors
-                if gap <= _GAP and violation <= _ERROR and point.overall <= _GAP:
+                if gap <= _GAP and violation <= _ERROR and point.mean_error <= _GAP:
                     return point.x
                 due = iterate.mu * max(10 * _GAP / gap, 1e-4) if gap > _GAP else np.inf
         except Stop:

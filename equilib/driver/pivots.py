@@ -14,9 +14,9 @@ from equilib.driver import messages
 from equilib.driver.solution import Record, Solution, assembled
 from equilib.problems.vi import VI, AffineVI
 from equilib.status import Status
-from equilib.verdict.judge import Finding, Judge
-from equilib.verdict.many import Judges, conditions
+from equilib.verdict.batched import BatchJudge, Verdicts, conditions
 from equilib.verdict.residuals import Residuals
+from equilib.verdict.termination import Finding, Judge
 
 # Rough nanoseconds. The general path has a fixed cost, and one for each entry of its matrix; these
 # are its least, so pivots are used only where they are sure to win.
@@ -68,17 +68,21 @@ class PivotSolver:
             if self.lemke is None:
                 self.suits_cold, self.suits_warm = False, self.suits_warm and answer is None
                 return False
-            self._judges = Judges(self.judge)
+            self._judges = BatchJudge(self.judge)
         if sides is not None:
             self.lemke.set_active_set(sides)
             self._is_fresh = False
         return True
 
-    def solve_rows(self, data: Vector, alone: bool) -> tuple[Vector, Indices, Vector]:
-        """Points, their counts of pivots, and what `Judges` finds."""
+    def solve_rows(self, data: Vector, alone: bool) -> tuple[Vector, Indices, Verdicts]:
+        """Points, their counts of pivots, and the verdicts on them."""
         assert self.lemke is not None
         points, counts = self.lemke.solve(data, self._budget, alone)
-        return points, counts, (self._judges if alone else Judges(self.judge)).examine(data, points)
+        return (
+            points,
+            counts,
+            (self._judges if alone else BatchJudge(self.judge)).examine(data, points),
+        )
 
     def examine(self, problem: VI, z: Vector, tol: float) -> Finding:
         with np.errstate(all="ignore"):
@@ -88,11 +92,10 @@ class PivotSolver:
         """None, unless it is solved."""
         assert self.lemke is not None
         points, counts, found = self.solve_rows(conditions(problem), True)
-        z, count, force = points[0], counts.item(), found[0, 4:]
-        *three, final = found[0, :4].tolist()
-        residuals = Residuals(*three)
-        if count != FAILED and not final:
-            residuals, force, *_ = self.examine(problem, z, tol)
+        z, count, on_bounds = points[0], counts.item(), found.bound_multipliers[0]
+        residuals = Residuals(*found.residuals[0].tolist())
+        if count != FAILED and not found.is_final[0]:
+            residuals, on_bounds, *_ = self.examine(problem, z, tol)
         if count == FAILED or not max(residuals) <= tol:
             return None
         self.lemke.keep_basis()
@@ -106,8 +109,8 @@ class PivotSolver:
             x=z[:n],
             nu=z[n:kept],
             lam=z[kept:],
-            nu_lb=(pushing := np.maximum(force, 0.0)),
-            nu_ub=pushing - force,
+            nu_lb=(on_lower := np.maximum(on_bounds, 0.0)),
+            nu_ub=on_lower - on_bounds,
             residuals=residuals,
             algorithm="lemke",
             linsolver="dense-lu",

@@ -15,7 +15,7 @@ from equilib.driver.solution import Solution
 from equilib.errors import InvalidProblem
 from equilib.problems.vi import VI, AffineVI
 from equilib.status import Status
-from equilib.verdict.many import conditions
+from equilib.verdict.batched import conditions
 
 Solve = Callable[[VI], Solution]
 
@@ -91,8 +91,8 @@ class Rows:
             usual = (usual & (lower < INFINITE) & (upper > -INFINITE)).all(axis=1)
             rows, data = (rows, data) if usual.all() else (rows[usual], data[usual])
             points, counts, found = pivoting.solve_rows(data, alone=False)
-            worst = found[:, :3].max(axis=1)
-            for k in np.flatnonzero((found[:, 3] == 0) & (counts != FAILED)):
+            worst = found.residuals.max(axis=1)
+            for k in np.flatnonzero(~found.is_final & (counts != FAILED)):
                 one = problem.replace(**self._of(rows[k]))
                 worst[k] = pivoting.examine(one, points[k], tol).residuals.worst
             good = (worst <= tol) & (counts != FAILED)

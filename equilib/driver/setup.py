@@ -12,7 +12,7 @@ from equilib.errors import InvalidProblem
 from equilib.kkt.box_vi import BoxVI
 from equilib.kkt.newton_system import NewtonSystem
 from equilib.problems.vi import VI, AffineVI
-from equilib.verdict.judge import Judge
+from equilib.verdict.termination import Judge
 
 _INSIDE = 0.01  # Of the way from a start on a bound to the default start.
 

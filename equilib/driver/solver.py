@@ -23,7 +23,7 @@ from equilib.kkt.newton_system import NewtonSystem
 from equilib.linsolvers import LinearSolver
 from equilib.problems.vi import VI, AffineVI, require_problem
 from equilib.status import Status
-from equilib.verdict.judge import Judge
+from equilib.verdict.termination import Judge
 
 
 class Solver:

@@ -14,7 +14,7 @@ from equilib.kkt.local_units import local_units
 from equilib.kkt.presolve import ParallelRows, find_parallel_rows, presolve
 from equilib.linsolvers.matrix import KKTMatrix
 from equilib.problems.vi import VI, AffineVI, share
-from equilib.verdict.judge import Judge
+from equilib.verdict.termination import Judge
 
 LOPSIDED = 300.0  # Units that are off by more than this are worth changing.
 
@@ -119,8 +119,8 @@ class BoxVI:
             self.matrix = scaling.scaled(equations.matrix, self._scale)
         size, limits = scaling.typical_sizes(n, self._scale, *clues)
         sizes: Vector | float = size
-        if equations.structure.parts > 1:
-            part = equations.structure.part[: self.size]
+        if equations.structure.components > 1:
+            part = equations.structure.component[: self.size]
             sizes = scaling.sizes_by_component(part, size, LOPSIDED, self._scale, *clues)
         self.unit, self.value_unit = self._scale * sizes, sizes / self._scale
         self.cost_unit, self.offset = size * size, offset / self.value_unit

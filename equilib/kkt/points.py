@@ -27,7 +27,7 @@ class Point(NamedTuple):
     residuals: Residuals
     errors: Residuals
     norm: float
-    overall: float = np.inf  # As the verdict has it.
+    mean_error: float = np.inf  # As the verdict has it.
 
     @property
     def kkt_error(self) -> float:
@@ -84,7 +84,7 @@ def _judged(vi: BoxVI, z: Vector, user: Vector, tol: float, floored: bool = True
         z, found.terms.value, vi.value_unit, vi.lower, vi.upper, n
     )
     errors = Residuals(moved, violation, found.gap)
-    return Point(x, y, found.force, found.residuals, errors, size, found.overall)
+    return Point(x, y, found.bound_multipliers, found.residuals, errors, size, found.mean_error)
 
 
 @kernel

@@ -7,7 +7,7 @@ from equilib._support.arrays import Vector
 from equilib.errors import InvalidProblem
 from equilib.kkt.box_vi import LOPSIDED, BoxVI
 from equilib.problems.vi import VI, AffineVI
-from equilib.verdict.judge import Judge
+from equilib.verdict.termination import Judge
 
 
 def rescaled(vi: BoxVI, z: Vector, settled: bool = True) -> BoxVI | None:
@@ -42,7 +42,7 @@ def recentred(vi: BoxVI, x: Vector, rows_only: bool = False) -> BoxVI | None:
         return None
     problem, n = vi.problem, vi.n
     structure, terms = vi.judge.terms(np.r_[x, np.zeros(vi.size - n)], rows_only)
-    noise = structure.rounding * (terms.moving + abs(terms.constant))
+    noise = structure.rounding * (terms.abs_sum + abs(terms.constant))
     f, b, h = np.split(terms.value * (abs(terms.value) > noise), [n, n + len(problem.b)])
     b[problem.b == np.inf] = np.inf
     if rows_only and not (h.any() or (b < 0).any()):

@@ -1,1 +1,1 @@
-"""The verdict on a point, or on a proof, from the user's data alone. Nothing here guesses units."""
+"""The stopping test, and the check of certificates, from the user's data alone and unscaled."""

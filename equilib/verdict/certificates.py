@@ -7,7 +7,7 @@ import numpy as np
 from equilib._support.arrays import Vector
 from equilib.problems.operators import factors
 from equilib.problems.vi import AffineVI
-from equilib.verdict.judge import Judge
+from equilib.verdict.termination import Judge
 
 _BACKWARD = 1e-10  # A proof must hold exactly for matrices within this relative distance.
 _MARGIN = 1e-14  # Its strict inequality must hold by more than its terms' rounding.

@@ -6,8 +6,8 @@ import numpy as np
 
 from equilib._support.arrays import as_flat
 from equilib.problems.vi import VI, require_problem
-from equilib.verdict.judge import Judge
 from equilib.verdict.residuals import ULPS, UNDEFINED, Residuals
+from equilib.verdict.termination import Judge
 
 
 def check(problem: VI, x: Any, *, nu: Any = None, lam: Any = None) -> Residuals:
@@ -44,8 +44,8 @@ def check(problem: VI, x: Any, *, nu: Any = None, lam: Any = None) -> Residuals:
         (stationarity, feasibility, complementarity), _, terms, *_ = judge.examine(z)
         outside = abs(given - z)
         widths = np.where(judge.lower < judge.upper, judge.upper - judge.lower, np.inf)
-        span = np.maximum(terms.span, np.minimum(1 / terms.leverage[: len(z)], widths))
-        outside = np.where(outside > ULPS * abs(z), outside / (outside + span), 0.0)
+        z_scale = np.maximum(terms.z_scale, np.minimum(1 / terms.sensitivity[: len(z)], widths))
+        outside = np.where(outside > ULPS * abs(z), outside / (outside + z_scale), 0.0)
     return Residuals(
         stationarity,
         max(feasibility, float(outside[: problem.n].max())),

@@ -1,7 +1,11 @@
 """A problem's optimality conditions in the user's units, and their terms at a point.
 
-The unknown is z = (x, y), and its equations are T(z) = (F(x) - C'y, C x + c). Equation k belongs to
-unknown k, so their product is a cost, whatever the units of either.
+The unknown is z = (x, y), and its equations are
+
+    T(z) = (F(x) - C'y, C x + c) = K z + constant,
+
+where K holds W, or F's Jacobian at x. Equation k belongs to unknown k, so their product is a cost,
+whatever the units of either.
 """
 
 from functools import cached_property
@@ -20,26 +24,26 @@ class Structure(NamedTuple):
     """What is known of T before any point is given."""
 
     entries: Csr  # Those of a KKTMatrix, whose last unknowns are the aggregates.
-    prices_start: Indices  # Where the entries of -C' begin and end in each variable's equation.
-    prices_end: Indices
-    stiffness: Vector  # The root of each variable's own slope, |W_jj|.
+    rows_start: Indices  # Where the entries of -C' begin and end in each variable's equation.
+    rows_end: Indices
+    root_slope: Vector  # The root of each variable's own slope, |W_jj|.
     rounding: Vector  # The share of an equation's terms that floating point cannot resolve.
-    part: Indices  # Unknowns that no chain of equations joins are in different parts.
-    parts: int
+    component: Indices  # Unknowns that no chain of equations joins are in different components.
+    components: int
 
 
 class Terms(NamedTuple):
-    """T at a point, taken apart. `z`, `magnitude` and `leverage` go on to the aggregates."""
+    """T at a point, taken apart. `z`, `magnitude` and `sensitivity` go on to the aggregates."""
 
     z: Vector
     magnitude: Vector  # |z|; for an aggregate, the sum of its terms' magnitudes.
     constant: Vector  # f and c; for a nonlinear F, F(x) - J x.
     value: Vector  # T(z).
-    pull: Vector  # C'y.
-    moving: Vector  # The sum of the magnitudes of all terms but the constant.
+    row_force: Vector  # C'y.
+    abs_sum: Vector  # The sum of the magnitudes of all terms but the constant.
     size: Vector  # What an equation's error is measured against.
-    span: Vector  # What an unknown's distance from a bound is measured against.
-    leverage: Vector  # One over the least move of an unknown that something would notice.
+    z_scale: Vector  # What an unknown's distance from a bound is measured against.
+    sensitivity: Vector  # One over the least move of an unknown that something would notice.
 
 
 class Equations:
@@ -60,29 +64,34 @@ class Equations:
         matrix = self.matrix
         n, kept = matrix.n, matrix.n + matrix.m
         start, end = np.empty((2, n), np.uint32)
-        part, cursor = np.arange(matrix.size, dtype=np.uint32), matrix.entries.starts[kept:].copy()
-        found = Structure(matrix.entries, start, end, np.zeros(n), np.empty(kept), part, 0)
-        return found._replace(parts=_survey(found, cursor))
+        component, cursor = (
+            np.arange(matrix.size, dtype=np.uint32),
+            matrix.entries.starts[kept:].copy(),
+        )
+        found = Structure(matrix.entries, start, end, np.zeros(n), np.empty(kept), component, 0)
+        return found._replace(components=_survey(found, cursor))
 
     def blank_terms(self) -> Terms:
         """Room for the terms at a point."""
         n, kept = self.matrix.n, self.matrix.n + self.matrix.m
-        z, magnitude, leverage, *rest = np.zeros((9, self.matrix.size))
-        constant, value, pull, moving, size, span = (array[:kept] for array in rest)
-        return Terms(z, magnitude, constant, value, pull[:n], moving, size, span, leverage)
+        z, magnitude, sensitivity, *rest = np.zeros((9, self.matrix.size))
+        constant, value, row_force, abs_sum, size, z_scale = (array[:kept] for array in rest)
+        return Terms(
+            z, magnitude, constant, value, row_force[:n], abs_sum, size, z_scale, sensitivity
+        )
 
 
 @kernel
 def _survey(structure: Structure, cursor: Indices) -> int:
-    """Fill in the structure, and count its parts. `cursor` walks along the rows of -V'."""
-    (starts, columns, values, size), prices_start, prices_end, stiffness, rounding, part, _ = (
+    """Fill in the structure, and count its components. `cursor` walks along the rows of -V'."""
+    (starts, columns, values, size), rows_start, rows_end, root_slope, rounding, component, _ = (
         structure
     )
-    n, kept = len(stiffness), len(rounding)
+    n, kept = len(root_slope), len(rounding)
     for i in range(size):
         own, before, after, root = 0.0, starts[i], starts[i], np.int64(i)
-        while part[root] != root:
-            root = part[root]
+        while component[root] != root:
+            root = component[root]
         for entry in range(starts[i], starts[i + 1]):
             j = np.int64(columns[entry])
             before, after = before + (j < n), after + (j < kept)
@@ -95,16 +104,22 @@ def _survey(structure: Structure, cursor: Indices) -> int:
                 if at < starts[j + 1] and columns[at] == i:
                     own -= values[entry] * values[at]
                 cursor[j - kept] = at
-            if values[entry] != 0 and part[j] != root:  # Union-find, with the least index as root.
-                while part[j] != j:
-                    part[j] = part[part[j]]
-                    j = part[j]
-                part[max(j, root)] = root = min(j, root)
+            if (
+                values[entry] != 0 and component[j] != root
+            ):  # Union-find, with the least index as root.
+                while component[j] != j:
+                    component[j] = component[component[j]]
+                    j = component[j]
+                component[max(j, root)] = root = min(j, root)
         if i < n:
-            prices_start[i], prices_end[i], stiffness[i] = before, after, np.sqrt(abs(own))
+            rows_start[i], rows_end[i], root_slope[i] = before, after, np.sqrt(abs(own))
         if i < kept:  # The errors of a long sum add up as a random walk does.
             rounding[i] = 2.0**-52 * (4 + np.sqrt(starts[i + 1] - starts[i]))
-    parts = 0
+    components = 0
     for i in range(size):
-        part[i], parts = (parts, parts + 1) if part[i] == i else (part[part[i]], parts)
-    return parts
+        component[i], components = (
+            (components, components + 1)
+            if component[i] == i
+            else (component[component[i]], components)
+        )
+    return components

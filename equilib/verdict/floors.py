@@ -4,52 +4,58 @@ The balance of an unused node has only noise for terms, and against those it nev
 equation borrows its size from the equations that it shares unknowns with.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from equilib._support.arrays import Vector
 from equilib._support.jit import kernel
 from equilib.verdict.equations import Structure, Terms
-from equilib.verdict.sizes import CANCELLED, TELLING
+from equilib.verdict.sizes import CANCELLED, COMPARABLE
 
 _HOPS = 8  # Each costs a pass over the matrix. Stopping early only makes the verdict stricter.
 
 
+class Workspace(NamedTuple):
+    """All zero on entry."""
+
+    known: Vector  # The reach of each unknown, once it is settled; -1 before.
+    offered: Vector  # The least reach that any equation has offered it so far.
+    largest: Vector  # For each component, the largest root_slope * |x|.
+    cost: Vector  # For each component, the sum of |z| times all terms.
+    floor: Vector  # Of each equation; negative until it has been offered to its unknowns.
+
+
 def raise_sizes(structure: Structure, terms: Terms, widths: Vector) -> None:
     """Put a floor under the sizes."""
-    find_floors(structure, terms, widths, np.zeros((5, len(terms.z))))
+    find_floors(structure, terms, widths, Workspace(*np.zeros((5, len(terms.z)))))
 
 
 @kernel
-def find_floors(structure: Structure, terms: Terms, widths: Vector, scratch: Vector) -> None:
+def find_floors(structure: Structure, terms: Terms, widths: Vector, work: Workspace) -> None:
     """For an equation whose terms have all but vanished, what they would be if they had not.
 
-    An unknown's reach is the least at which it would rival the terms of an equation with a telling
-    constant. Reaches pass on through the other equations, each from its weakest known term (after
-    Arioli, Demmel and Duff, 1989).
+    An unknown's reach is the least at which it would rival the terms of an equation whose
+    constant is comparable to them. Reaches pass on through the other equations, each from its
+    weakest known term (after Arioli, Demmel and Duff, 1989).
     """
     starts, columns, values, _ = structure.entries
-    magnitude, constant, moving = terms.magnitude, terms.constant, terms.moving
-    n, kept, part, stiffness = len(terms.pull), len(widths), structure.part, structure.stiffness
-    known, offered, largest, cost, floor = (
-        scratch[0],
-        scratch[1],
-        scratch[2],
-        scratch[3],
-        scratch[4],
-    )
+    magnitude, constant, abs_sum = terms.magnitude, terms.constant, terms.abs_sum
+    component, root_slope = structure.component, structure.root_slope
+    n, kept = len(root_slope), len(widths)
+    known, offered, largest, cost, floor = work
     for k in range(kept):
         known[k], offered[k] = -1.0, np.inf
-        cost[part[k]] += magnitude[k] * (moving[k] + abs(constant[k]))
+        cost[component[k]] += magnitude[k] * (abs_sum[k] + abs(constant[k]))
     for j in range(n):
-        largest[part[j]] = max(largest[part[j]], stiffness[j] * magnitude[j])
+        largest[component[j]] = max(largest[component[j]], root_slope[j] * magnitude[j])
     for k in range(kept):
-        if k < n and stiffness[k] > 0:  # No variable reaches beyond the largest, by W's diagonal.
-            offered[k] = largest[part[k]] / stiffness[k]
+        if k < n and root_slope[k] > 0:  # No variable reaches beyond the largest, by W's diagonal.
+            offered[k] = largest[component[k]] / root_slope[k]
         # A row's constant may be residue, or a far limit, so it tells only if the terms match it.
         fixed = abs(constant[k])
-        if fixed > 0 and (k < n or moving[k] / TELLING < fixed < moving[k] * TELLING):
-            floor[k] = -(moving[k] + abs(constant[k]))
-    # A floor is negative until it has been offered to its unknowns.
+        if fixed > 0 and (k < n or abs_sum[k] / COMPARABLE < fixed < abs_sum[k] * COMPARABLE):
+            floor[k] = -(abs_sum[k] + abs(constant[k]))
     for _ in range(_HOPS):
         for k in range(kept):
             if floor[k] < 0:
@@ -61,10 +67,10 @@ def find_floors(structure: Structure, terms: Terms, widths: Vector, scratch: Vec
         grown = False
         for k in range(kept):
             if known[k] < 0 and offered[k] < np.inf:
-                # No unknown reaches beyond its box, or so far as to double its part's cost.
-                reach, whole = offered[k], moving[k] + abs(constant[k])
+                # No unknown reaches beyond its box, or so far as to double its component's cost.
+                reach, whole = offered[k], abs_sum[k] + abs(constant[k])
                 reach = min(reach, widths[k]) if widths[k] > 0 else reach
-                reach = min(reach, cost[part[k]] / whole) if whole > 0 else reach
+                reach = min(reach, cost[component[k]] / whole) if whole > 0 else reach
                 known[k], grown = max(reach, magnitude[k]), True
         if not grown:
             break
@@ -74,7 +80,7 @@ def find_floors(structure: Structure, terms: Terms, widths: Vector, scratch: Vec
                 if columns[entry] < kept and values[entry] != 0 and known[columns[entry]] > 0:
                     weakest = min(weakest, abs(values[entry]) * known[columns[entry]])
             if weakest < np.inf:
-                floor[k] = -max(weakest, moving[k])
+                floor[k] = -max(weakest, abs_sum[k])
     for k in range(kept):
-        if abs(floor[k]) > TELLING * (moving[k] + abs(constant[k])):
+        if abs(floor[k]) > COMPARABLE * (abs_sum[k] + abs(constant[k])):
             terms.size[k] = max(terms.size[k], CANCELLED * abs(floor[k]))

@@ -1,4 +1,12 @@
-"""The three residuals, from each equation's error and size."""
+"""The three residuals, from each equation's error and size.
+
+With `distance` from z_k to the bound that T_k pushes it towards, equation k is met if either of
+
+    |T_k| / size_k    or    distance / max(z_scale_k, 1 / sensitivity_k)
+
+is small. The lesser one counts: the first as stationarity or feasibility, the second as
+complementarity. So does the duality gap, the sum of distance times |T_k|, relative to the costs.
+"""
 
 from typing import NamedTuple
 
@@ -10,7 +18,9 @@ from equilib.verdict.equations import Terms
 from equilib.verdict.sizes import CANCELLED
 
 EXACT = 1e-12  # A residual this small is not worth another look, or another step.
-FAINT = 1e-6  # A constant that is less of its equation's terms could hide a hundred tolerances.
+NEGLIGIBLE = (
+    1e-6  # A constant that is less of its equation's terms could hide a hundred tolerances.
+)
 _FIXED = 2e-14  # A box this narrow, relatively, is a point that rounding has blurred.
 ULPS = 2.0**-51  # A distance of two roundings from a bound is none.
 
@@ -33,24 +43,24 @@ UNDEFINED = Residuals(np.inf, np.inf, np.inf)
 
 @kernel
 def measure(
-    terms: Terms, rounding: Vector, lower: Vector, upper: Vector, force: Vector
+    terms: Terms, rounding: Vector, lower: Vector, upper: Vector, bound_multipliers: Vector
 ) -> tuple[float, ...]:
     """The three residuals, the gap, the errors as a whole, and the count of faint constants.
 
-    `force` gets nu_lb - nu_ub.
+    `bound_multipliers` gets nu_lb - nu_ub.
     """
-    z, magnitude, constant, value, pull, moving, size, span, leverage = terms
-    n = len(force)
+    z, magnitude, constant, value, row_force, abs_sum, size, z_scale, sensitivity = terms
+    n = len(bound_multipliers)
     stationarity = feasibility = pairs = gap = quadratic = linear = errors = gross = own = 0.0
     faint = 0
     for k in range(len(value)):
-        whole, low, high, here = moving[k] + abs(constant[k]), lower[k], upper[k], z[k]
+        whole, low, high, here = abs_sum[k] + abs(constant[k]), lower[k], upper[k], z[k]
         error = max(abs(value[k]) - rounding[k] * whole, 0.0)
         below, above = here - low, high - here
         distance = max((below if value[k] > 0 else above) - ULPS * magnitude[k], 0.0)
         distance = 0.0 if high - low <= _FIXED * magnitude[k] else distance
-        # A distance is small beside the unknown's span, or if nothing would notice it.
-        reach = max(span[k], min(1.0 / leverage[k], high - low))
+        # A distance is small beside the unknown's z_scale, or if nothing would notice it.
+        reach = max(z_scale[k], min(1.0 / sensitivity[k], high - low))
         # The bound takes up the error if it is nearer, relatively, than the error is small.
         bounded = (distance == 0) | (distance * size[k] < error * reach)
         apart, missed = distance if bounded else 0.0, 0.0 if bounded else error
@@ -58,19 +68,19 @@ def measure(
             pairs = apart / reach
         gap, errors = gap + apart * error, errors + missed * magnitude[k]
         gross += magnitude[k] * whole + 0 * value[k]
-        faint += (constant[k] != 0) & (abs(constant[k]) < FAINT * moving[k])
+        faint += (constant[k] != 0) & (abs(constant[k]) < NEGLIGIBLE * abs_sum[k])
         if k < n:
             if missed > stationarity * size[k]:
                 stationarity = missed / size[k]
-            force[k], own = value[k] if bounded else 0.0, gross
+            bound_multipliers[k], own = value[k] if bounded else 0.0, gross
             linear += here * constant[k]
-            quadratic += here * (value[k] + pull[k] - constant[k])
+            quadratic += here * (value[k] + row_force[k] - constant[k])
         elif missed > 0:
             gap += missed * here if low == 0 else 0.0
             if low == 0 and value[k] > 0:
                 pairs = max(pairs, missed / size[k])
             else:
                 feasibility = max(feasibility, missed / size[k])
-    overall = (gap + errors) / gross if gross > 0 else gross
+    mean_error = (gap + errors) / gross if gross > 0 else gross
     gap = gap / (gap + abs(quadratic) + abs(linear) + CANCELLED * own) if gap > 0 else 0.0
-    return stationarity, feasibility, max(pairs, gap), gap, overall + 0 * gross, float(faint)
+    return stationarity, feasibility, max(pairs, gap), gap, mean_error + 0 * gross, float(faint)

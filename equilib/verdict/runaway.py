@@ -20,9 +20,9 @@ _DOMINANT = 1e-4  # Of an equation's largest term.
 
 
 class Groups(NamedTuple):
-    """`hold` is the most that each equation's group weighs in any equation, after cancelling."""
+    """`weight` is the most that each equation's group weighs in any equation, after cancelling."""
 
-    hold: Vector
+    weight: Vector
     of_equations: Indices
     of_unknowns: Indices
 
@@ -31,24 +31,24 @@ def find_groups(
     matrix: KKTMatrix | None, terms: Terms, faint: Mask, lower: Vector, upper: Vector
 ) -> Groups:
     """The groups that the `faint` equations tie together. Without the matrix, all are one."""
-    kept, whole = len(faint), terms.moving + abs(terms.constant)
+    kept, whole = len(faint), terms.abs_sum + abs(terms.constant)
     # An equation that is slack, or rests on a bound, notices only what exceeds that.
-    weights, slack = np.where(whole > 0, 1 / whole, 0.0), 2 * abs(terms.value)
+    inverse, slack = np.where(whole > 0, 1 / whole, 0.0), 2 * abs(terms.value)
     if matrix is None:
         labels = np.zeros((2, kept), int)
-        hold = np.array([((abs(terms.constant) - slack) * weights).max(initial=0)])
+        weight = np.array([((abs(terms.constant) - slack) * inverse).max(initial=0)])
     else:
         labels = _label(matrix, terms, faint)
         members = sp.csr_array((terms.z[:kept], labels[1], np.arange(kept + 1)))
         entries = matrix.tocsr()
         moved = sp.vstack([members, -entries[kept:, :kept] @ members]) if matrix.r else members
-        net, hold = (entries[:kept] @ moved).tocoo(), np.zeros(labels.max() + 1)
-        np.maximum.at(hold, net.col, (abs(net.data) - slack[net.row]) * weights[net.row])
+        net, weight = (entries[:kept] @ moved).tocoo(), np.zeros(labels.max() + 1)
+        np.maximum.at(weight, net.col, (abs(net.data) - slack[net.row]) * inverse[net.row])
     # A bound holds a variable as far as the two are alike in size.
     z = terms.z[:kept]
     inner, outer = np.where(z > 0, lower, upper), np.where(z > 0, upper, lower)
-    np.maximum.at(hold, labels[1, z != 0], np.maximum(inner / z, z / outer)[z != 0])
-    return Groups(hold[labels[0]], *labels)
+    np.maximum.at(weight, labels[1, z != 0], np.maximum(inner / z, z / outer)[z != 0])
+    return Groups(weight[labels[0]], *labels)
 
 
 def _label(matrix: KKTMatrix, terms: Terms, tying: Mask) -> Indices:

@@ -65,7 +65,7 @@ class Sampler:
         follows = abs(self.change(x, x + 1024 * move) - expected) < abs(expected) / 2
         return (move != 0) & follows & (self.change(x, x + move / 32) == 0)
 
-    def add_leverage(self, terms: Terms) -> None:
+    def add_sensitivity(self, terms: Terms) -> None:
         """Without a Jacobian: move what is nearly at a bound onto it, and see how F changes."""
         n, lb, ub = self.problem.n, self.problem.lb, self.problem.ub
         x, value, size = terms.z[:n], terms.value[:n], terms.size[:n]
@@ -76,7 +76,7 @@ class Sampler:
             change = self.change(x, np.where(moved, x - np.sign(value) * distance, x))
             effect = np.max(abs(change) / size, where=change != 0, initial=0.0)
         found = np.where(moved, effect / distance, 0.0)
-        np.maximum(terms.leverage[:n], found, out=terms.leverage[:n])
+        np.maximum(terms.sensitivity[:n], found, out=terms.sensitivity[:n])
 
 
 def _finite_jacobian(problem: VI, x: Vector) -> Matrix:

@@ -1,4 +1,4 @@
-"""The verdict on a point. docs/statuses.md says in words what it measures."""
+"""The stopping test: the verdict on a point. docs/statuses.md says in words what it measures."""
 
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ from equilib._support.csr import Csr
 from equilib.problems.vi import VI, AffineVI, has_jacobian, share
 from equilib.verdict import floors, runaway, sizes
 from equilib.verdict.equations import Equations, Structure, Terms
-from equilib.verdict.residuals import EXACT, FAINT, UNDEFINED, Residuals, measure
+from equilib.verdict.residuals import EXACT, NEGLIGIBLE, UNDEFINED, Residuals, measure
 from equilib.verdict.sampling import Sampler
 from equilib.verdict.sizes import CANCELLED
 
@@ -28,11 +28,11 @@ class Finding(NamedTuple):
     """The verdict on a point, with what was found on the way."""
 
     residuals: Residuals
-    force: Vector  # nu_lb - nu_ub.
+    bound_multipliers: Vector  # nu_lb - nu_ub.
     terms: Terms
     gap: float  # The sum of slack times multiplier, relative to the costs.
-    overall: float  # The sum of each error times its unknown, relative to all terms likewise.
-    faint: bool  # Whether some constant may be dwarfed by its equation's terms.
+    mean_error: float  # The sum of each error times its unknown, relative to all terms likewise.
+    may_have_run_away: bool  # Some constant may be dwarfed by its equation's terms.
 
 
 class Judge:
@@ -62,7 +62,7 @@ class Judge:
         self.lower[n + len(problem.b) :] = -np.inf
         absent = self.constant == np.inf
         self.constant[absent] = self.upper[absent] = 0.0
-        self._room: Terms | None = None
+        self._spare_terms: Terms | None = None
         self._drop_residue()
 
     def _drop_residue(self) -> None:
@@ -100,23 +100,23 @@ class Judge:
         """
         n, sloped = self.problem.n, has_jacobian(self.problem) and not rows_only
         equations = self.equations(z[:n]) if sloped else self.rows_alone
-        terms = self._room if self._room and not fresh else equations.blank_terms()
+        terms = self._spare_terms if self._spare_terms and not fresh else equations.blank_terms()
         if len(terms.z) != equations.matrix.size:
             terms = equations.blank_terms()
         if not fresh:
-            self._room = terms
+            self._spare_terms = terms
         terms = terms._replace(constant=self.constant if self._linear else self.constant.copy())
         sizes.sum_terms(equations.structure, terms, z)
         if not (self._linear or rows_only):
-            F, along, moving = self.sampler.operator(z[:n]), terms.value[:n], terms.moving[:n]
+            F, along, abs_sum = self.sampler.operator(z[:n]), terms.value[:n], terms.abs_sum[:n]
             if not sloped:
                 along, spread = self.sampler.terms(z[:n])
-                moving += spread
-            rest = np.clip(F - along, -abs(F) - moving, abs(F) + moving)
-            terms.constant[:n] = np.where(abs(rest) > _LOST * moving, rest, 0.0)
+                abs_sum += spread
+            rest = np.clip(F - along, -abs(F) - abs_sum, abs(F) + abs_sum)
+            terms.constant[:n] = np.where(abs(rest) > _LOST * abs_sum, rest, 0.0)
             # F's own rounding is unknown, so its terms count in full unless they cancel in J x.
             boxed = np.fmin(1.0, (self.upper - self.lower)[:n] / terms.magnitude[:n])
-            terms.size[:n], terms.value[:n] = boxed * np.minimum(abs(along), moving), F
+            terms.size[:n], terms.value[:n] = boxed * np.minimum(abs(along), abs_sum), F
         return equations.structure, terms
 
     def examine(
@@ -128,31 +128,33 @@ class Judge:
         Unless `floored`, vanished equations get no floor, which is quicker and only stricter.
         """
         structure, terms = self.terms(z, fresh=shrinks < 3)
-        totals = np.zeros((2, structure.parts))
-        sizes.find_sizes(structure, terms, self.lower, self.upper, bool(self._linear), totals)
-        found = self._measure(structure, terms, totals[1])
+        max_force, costs = np.zeros((2, structure.components))
+        sizes.find_sizes(
+            structure, terms, self.lower, self.upper, bool(self._linear), max_force, costs
+        )
+        found = self._measure(structure, terms, costs)
         if not self._linear and self._allow_for_rounding(terms, found.residuals, matters_below):
-            found = self._measure(structure, terms, totals[1])
+            found = self._measure(structure, terms, costs)
         if (
             floored
             and (worst := found.residuals.worst) > EXACT
-            and found.overall < min(NEAR, CANCELLED * worst)
+            and found.mean_error < min(NEAR, CANCELLED * worst)
         ):
             floors.raise_sizes(structure, terms, self.upper - self.lower)
-            found = self._measure(structure, terms, totals[1])
+            found = self._measure(structure, terms, costs)
         if (
             found.residuals.worst > matters_below
-            or not found.faint
-            or not (groups := self._faint_groups(terms))
+            or not found.may_have_run_away
+            or not (groups := self._runaway_groups(terms))
         ):
             return found
-        lost = groups.hold < _LOST
-        if (loose := ~lost & (groups.hold < FAINT)).any():
-            most = CANCELLED / FAINT * groups.hold * terms.moving
+        lost = groups.weight < _LOST
+        if (loose := ~lost & (groups.weight < NEGLIGIBLE)).any():
+            most = CANCELLED / NEGLIGIBLE * groups.weight * terms.abs_sum
             np.minimum(terms.size, most, out=terms.size, where=loose)
             # Being so far out is the point's own doing, so the rounding there is no excuse.
             strict = structure._replace(rounding=np.where(loose, 0.0, structure.rounding))
-            found = self._measure(strict, terms, totals[1])
+            found = self._measure(strict, terms, costs)
         if not (lost.any() and shrinks):
             return found
         # If there is no constant to lose, as when only relative prices matter, any multiple of the
@@ -164,17 +166,22 @@ class Judge:
         return found._replace(residuals=Residuals(*np.clip(theirs, found.residuals, 1).tolist()))
 
     def _measure(self, structure: Structure, terms: Terms, costs: Vector) -> Finding:
-        force = np.empty(self.problem.n)
-        sizes.find_leverage(structure, terms, costs)
+        bound_multipliers = np.empty(self.problem.n)
+        sizes.find_sensitivity(structure, terms, costs)
         if not has_jacobian(self.problem):
-            self.sampler.add_leverage(terms)
-        *residuals, gap, overall, faint = measure(
-            terms, structure.rounding, self.lower, self.upper, force
+            self.sampler.add_sensitivity(terms)
+        *residuals, gap, mean_error, faint = measure(
+            terms, structure.rounding, self.lower, self.upper, bound_multipliers
         )
-        if not overall < np.inf:
-            return Finding(UNDEFINED, force, terms, np.inf, np.inf, False)
+        if not mean_error < np.inf:
+            return Finding(UNDEFINED, bound_multipliers, terms, np.inf, np.inf, False)
         return Finding(
-            Residuals(*residuals), force, terms, gap, overall, faint > 0 or not self._linear
+            Residuals(*residuals),
+            bound_multipliers,
+            terms,
+            gap,
+            mean_error,
+            faint > 0 or not self._linear,
         )
 
     def _allow_for_rounding(self, terms: Terms, residuals: Residuals, passing: float) -> bool:
@@ -199,19 +206,19 @@ class Judge:
     def _has_matrix(self) -> bool:
         return has_jacobian(self.problem) or self.problem.n <= _MOST_DIFFERENCES
 
-    def _faint_groups(self, terms: Terms) -> runaway.Groups | None:
+    def _runaway_groups(self, terms: Terms) -> runaway.Groups | None:
         """The groups, if any equation that holds has a constant that its terms dwarf."""
         problem = self.problem
-        tying = abs(terms.constant) < FAINT * terms.moving
-        tying &= abs(terms.value) < ROUGH * terms.moving
+        tying = abs(terms.constant) < NEGLIGIBLE * terms.abs_sum
+        tying &= abs(terms.value) < ROUGH * terms.abs_sum
         # A zero in the data is no loss, nor is residue. A zero among terms of F may be one.
         faint = tying & (terms.constant != 0)
         faint[problem.n :] &= abs(terms.constant[problem.n :]) > 100 * RESIDUE
         if not self._linear and tying[: problem.n].any():
-            of_prices = self.terms(terms.z[: len(faint)], rows_only=True)[1].moving
-            faint[: problem.n] |= (tying & (terms.moving > (1 + _LOST) * of_prices))[: problem.n]
+            of_prices = self.terms(terms.z[: len(faint)], rows_only=True)[1].abs_sum
+            faint[: problem.n] |= (tying & (terms.abs_sum > (1 + _LOST) * of_prices))[: problem.n]
         if not faint.any():
             return None
         matrix = self.equations(terms.z[: problem.n]).matrix if self._has_matrix else None
         groups = runaway.find_groups(matrix, terms, tying, self.lower, self.upper)
-        return groups._replace(hold=np.where(faint, groups.hold, 1.0))
+        return groups._replace(weight=np.where(faint, groups.weight, 1.0))
