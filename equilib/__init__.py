@@ -1,5 +1,8 @@
 """Generalized Nash equilibria of convex games, and the variational inequalities behind them."""
 
+from equilib._support import safe_path as _safe_path  # noqa: F401
+
+# isort: split
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 

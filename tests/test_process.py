@@ -57,16 +57,6 @@ except equilib.UnsupportedProblem as error:
     assert "GB of memory, and the limit here is" in run.stdout, run.stderr
 
 
-def test_the_tightest_container_limit_holds(tmp_path):
-    (tmp_path / "outer/inner").mkdir(parents=True)
-    (tmp_path / "member").write_text("0::/outer/inner\n")
-    arguments = str(tmp_path / "member"), str(tmp_path)
-    assert memory.cgroup_limit(*arguments) == np.inf
-    (tmp_path / "outer/inner/memory.max").write_text("max\n")
-    (tmp_path / "outer/memory.max").write_text("5000\n")
-    assert memory.cgroup_limit(*arguments) == 5000
-
-
 def test_indices_are_guarded_at_32_bits():
     memory.require_indices(2**31 - 1, "It", "")
     with pytest.raises(equilib.UnsupportedProblem, match="32-bit"):

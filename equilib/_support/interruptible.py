@@ -1,8 +1,8 @@
 """Staying responsive during long native calls, and leaving them without harm.
 
-Such a call runs on a runner thread while the caller waits for it, for Ctrl-C or for the deadline.
+Such a call runs on another thread while the caller waits for it, for Ctrl-C or for the deadline.
 Our own kernels then stop at a flag. A foreign call cannot be stopped: it runs on to its end, and
-its memory is then freed. Runners are kept, since some libraries tie memory to the thread.
+its memory is then freed. These threads are kept, since some libraries tie memory to the thread.
 """
 
 import atexit
@@ -31,7 +31,7 @@ class OutOfTime(Exception):
     """The deadline passed during a native call."""
 
 
-class _Runner(threading.Thread):
+class _CallThread(threading.Thread):
     def __init__(self) -> None:
         super().__init__(name="equilib", daemon=True)
         self.jobs: SimpleQueue[Callable[[], Any]] = SimpleQueue()
@@ -47,7 +47,7 @@ class _Runner(threading.Thread):
             self.jobs.get()()
 
 
-_idle: list[_Runner] = []
+_idle: list[_CallThread] = []
 _abandoned: set[threading.Event] = set()
 _NEVER = np.zeros(1, np.int32)
 
@@ -55,34 +55,34 @@ _NEVER = np.zeros(1, np.int32)
 def stop_flag() -> Indices:
     """An array whose one entry turns nonzero when the work in hand is no longer wanted."""
     thread = threading.current_thread()
-    return thread.stop if isinstance(thread, _Runner) else _NEVER
+    return thread.stop if isinstance(thread, _CallThread) else _NEVER
 
 
 def interruptibly(call: Callable[[], T], deadline: float = inf) -> T:
     """Run `call`, but feel Ctrl-C and the deadline. After those, its workspace is spoilt."""
-    if isinstance(threading.current_thread(), _Runner):
+    if isinstance(threading.current_thread(), _CallThread):
         return call()
     try:
-        runner = _idle.pop()
+        thread = _idle.pop()
     except IndexError:
-        runner = _Runner()
+        thread = _CallThread()
     context, stop, done = contextvars.copy_context(), np.zeros(1, np.int32), threading.Event()
     results: list[T] = []
     failures: list[BaseException] = []
 
     def work() -> None:
-        runner.stop = stop
+        thread.stop = stop
         try:
             results.append(context.run(call))  # The context carries numpy's error state.
         except BaseException as error:
             if not stop[0]:
                 failures.append(error)
-        _idle.append(runner)
+        _idle.append(thread)
         done.set()
         _abandoned.discard(done)
 
     try:
-        runner.jobs.put(work)
+        thread.jobs.put(work)
         while not done.wait(min(_POLL, max(deadline - clock(), 0.0))):
             if clock() > deadline:
                 raise OutOfTime

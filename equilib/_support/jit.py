@@ -1,10 +1,9 @@
 """Compiled kernels: numba is imported, and each kernel compiled or loaded, on first use."""
 
-import gc
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache, cached_property, update_wrapper
+from functools import cache, update_wrapper
 from importlib import import_module
 from math import inf
 from pathlib import Path
@@ -18,7 +17,6 @@ from equilib._support.catalogue import name_of
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _SETTINGS = {
-    "cache": True,
     "nogil": True,
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
@@ -31,24 +29,23 @@ in_use: dict[str, Any] = {}  # The kernels that have been called or loaded, by n
 
 
 class _Kernel:
-    def __init__(self, function: Callable[..., Any], **settings: bool) -> None:
-        self._function, self._settings = function, _SETTINGS | settings
+    def __init__(self, function: Callable[..., Any], cached: bool = True, **settings: bool) -> None:
+        self._function, self._cached, self._settings = function, cached, _SETTINGS | settings
         update_wrapper(self, function)
 
-    @cached_property
+    @property
     def _compiled(self) -> Any:
-        with unclocked():
-            numba = library("numba")
-            _watch_numba()
-            library("equilib._support.compiling").compiler.claim(name_of(self._function))
-            try:
-                compiled = numba.njit(self._function, **self._settings)
-            except RuntimeError:  # Neither the package nor the user's cache folder is writable.
-                compiled = numba.njit(self._function, **self._settings | {"cache": False})
-        # Later calls go straight to the compiled function.
-        self._function.__globals__[self._function.__name__] = compiled
-        in_use[name_of(self._function)] = compiled
-        return compiled
+        """numba asks for this while it holds its own lock, so no other lock may guard it."""
+        if "_dispatcher" not in vars(self):
+            library("numba")  # Threads that enter numba by different modules see it half imported.
+            with unclocked():
+                make = library("equilib._support.dispatchers").dispatcher_for
+                made = make(self._function, self._cached, self._settings)
+            first = vars(self).setdefault("_dispatcher", made)  # Threads may race to here.
+            # Later calls go straight to the compiled function.
+            self._function.__globals__[self._function.__name__] = first
+            in_use[name_of(self._function)] = first
+        return vars(self)["_dispatcher"]
 
     @property
     def _numba_type_(self) -> Any:
@@ -71,7 +68,13 @@ def kernel(function: Function) -> Function:
 
 def inner_kernel(function: Function) -> Function:
     """A kernel that only other kernels call, so it needs no way in from Python and no cache."""
-    return cast(Function, _Kernel(function, _nrt=False, no_cpython_wrapper=True, cache=False))
+    return cast(Function, _Kernel(function, cached=False, _nrt=False, no_cpython_wrapper=True))
+
+
+def inlined_kernel(function: Function) -> Function:
+    """An inner kernel for a hot loop. A real call would copy every array of its tuples."""
+    settings = {"_nrt": False, "no_cpython_wrapper": True, "forceinline": True}
+    return cast(Function, _Kernel(function, cached=False, **settings))
 
 
 def allocating_kernel(function: Function) -> Function:
@@ -85,7 +88,7 @@ def source_stamp(*modules: ModuleType) -> int:
     return crc32(b"".join(path.read_bytes() for path in paths if path.is_file()))
 
 
-class _Pause:
+class Pause:
     """The clock stands still while any thread loads or compiles something."""
 
     lock = threading.Lock()
@@ -103,17 +106,17 @@ class _Pause:
 
 def clock() -> float:
     """Seconds, without those spent loading and compiling, which say nothing about a solve."""
-    seconds, since = _Pause.spent
+    seconds, since = Pause.spent
     return min(perf_counter(), since) - seconds
 
 
 @contextmanager
 def unclocked() -> Iterator[None]:
-    _Pause.change(+1)
+    Pause.change(+1)
     try:
         yield
     finally:
-        _Pause.change(-1)
+        Pause.change(-1)
 
 
 @cache
@@ -121,39 +124,3 @@ def library(name: str) -> Any:
     """A module that is imported only once it is needed, and off the clock."""
     with unclocked():
         return import_module(name)
-
-
-@cache
-def _watch_numba() -> None:
-    from numba.core import event
-
-    class Loading(event.Listener):  # type: ignore[misc]
-        """numba holds one lock while it reads its cache, and while it compiles."""
-
-        def on_start(self, _: Any) -> None:
-            _Pause.change(+1)
-
-        def on_end(self, _: Any) -> None:
-            _Pause.change(-1)
-
-    class Compiling(event.Listener):  # type: ignore[misc]
-        outermost: Any = None
-        collecting = False
-
-        def on_start(self, started: Any) -> None:
-            dispatcher = started.data["dispatcher"]
-            ours = (dispatcher.py_func.__module__ or "").startswith("equilib.")
-            if ours and self.outermost is None:
-                compiler = library("equilib._support.compiling").compiler
-                compiler.missed(name_of(dispatcher.py_func), bool(dispatcher.stats.cache_path))
-                self.outermost, self.collecting = dispatcher, gc.isenabled()
-                gc.disable()  # Collecting garbage would take a tenth of the time.
-
-        def on_end(self, ended: Any) -> None:
-            if ended.data["dispatcher"] is self.outermost:
-                self.outermost = None
-                if self.collecting:
-                    gc.enable()
-
-    event.register("numba:compiler_lock", Loading())
-    event.register("numba:compile", Compiling())

@@ -8,6 +8,7 @@ from functools import cache
 from math import inf
 from pathlib import Path
 
+from equilib._support.resources import cgroup_memory
 from equilib.errors import UnsupportedProblem
 
 _TRIFLE = 2**24  # Bytes. Asking how much is left would take longer than filling so many.
@@ -48,20 +49,7 @@ def _machine_memory() -> float:
         status = (ctypes.c_uint64 * 8)(64)  # A MEMORYSTATUSEX, which begins with its own length.
         ctypes.windll.kernel32.GlobalMemoryStatusEx(status)
         return float(status[1])
-    return min(float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")), cgroup_limit())
-
-
-def cgroup_limit(membership: str = "/proc/self/cgroup", root: str = "/sys/fs/cgroup") -> float:
-    """The least memory limit of this process's control groups and their ancestors."""
-    limit, groups = inf, {Path("/")}
-    with suppress(OSError):
-        lines = Path(membership).read_text().splitlines()
-        groups |= {Path(line.split(":", 2)[-1]) for line in lines}
-    for group in {folder for own in groups for folder in (own, *own.parents)}:
-        for file in (f"{root}{group}/memory.max", f"{root}/memory{group}/memory.limit_in_bytes"):
-            with suppress(OSError, ValueError):  # It says "max" for no limit.
-                limit = min(limit, float(Path(file).read_text()))
-    return limit
+    return min(float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")), cgroup_memory())
 
 
 def _address_space() -> float:

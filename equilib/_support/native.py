@@ -3,7 +3,6 @@
 import ctypes
 import sys
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 from equilib._support.jit import library, unclocked
@@ -14,13 +13,19 @@ class _Routine:
 
     def __init__(self, name: str, find: Callable[[str], int], pointers: int) -> None:
         self._name, self._find, self._pointers = name, find, pointers
+        self._type: Any = None
 
-    @cached_property
+    @property
     def _numba_type_(self) -> Any:
-        symbol, types = f"equilib_{self._name}", library("numba").types
-        with unclocked():
-            library("llvmlite.binding").add_symbol(symbol, self._find(self._name))
-        return types.ExternalFunction(symbol, types.void(*[types.voidptr] * self._pointers))
+        """numba asks for this while it holds its own lock, so no other lock may guard it."""
+        if self._type is None:
+            symbol, types = f"equilib_{self._name}", library("numba").types
+            with unclocked():
+                library("llvmlite.binding").add_symbol(symbol, self._find(self._name))
+            self._type = types.ExternalFunction(
+                symbol, types.void(*[types.voidptr] * self._pointers)
+            )
+        return self._type
 
     def link(self) -> None:
         """Call this before a kernel that uses the routine is loaded from the cache."""
@@ -45,4 +50,4 @@ def _yielding(name: str) -> int:
 
 
 dgemm = _Routine("dgemm", _in_blas, 13)
-give_way = _Routine("give_way", _yielding, 0)  # Lets any other thread have this core.
+sched_yield = _Routine("sched_yield", _yielding, 0)  # Lets any other thread have this core.

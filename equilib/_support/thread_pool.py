@@ -19,118 +19,104 @@ import numpy as np
 
 from equilib._support.arrays import Indices
 from equilib._support.jit import kernel
-from equilib._support.native import give_way
+from equilib._support.native import sched_yield
+from equilib._support.resources import available_cores as available_cores
 
 T = TypeVar("T")
 
 _GRAIN = 32_768  # Entries of a vector. Handing over less takes longer than doing it.
 MAX_CHUNKS = 16  # Memory is saturated before this many threads are.
 
-_WATCH, _COURTESY = 50_000, 20  # In turns of about half a microsecond.
+# In turns of about half a microsecond: before a worker sleeps, and after it has seen its flag.
+_SPINS, _SPINS_FOR_GIL = 50_000, 20
 _SET = np.ones(1, np.int32)
 
 
-def available_cores() -> int:
-    """Those that this process may run on, within any container's quota."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, min(cores or 1, _quota()))
-
-
-@lru_cache(maxsize=1)
-def _quota() -> int:
-    try:
-        with open("/sys/fs/cgroup/cpu.max") as file:
-            quota, period = file.read().split()
-        return -(-int(quota) // int(period))
-    except (OSError, ValueError):
-        return MAX_CHUNKS
-
-
-class _Helper(threading.Thread):
+class _Worker(threading.Thread):
     """Takes on one job at a time.
 
-    Waking a thread can take longer than a piece of work does. So between jobs it keeps watch for a
-    while, giving way to any other thread, and only then sleeps.
+    Waking a thread can take longer than a piece of work does. So between jobs it spins for a
+    while, yielding to any other thread, and only then sleeps.
     """
 
     def __init__(self) -> None:
         super().__init__(name="equilib", daemon=True)
         self._jobs: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
-        self._called = np.zeros(1, np.int32)
+        self._has_job = np.zeros(1, np.int32)
         self.start()
 
     def run(self) -> None:
         while True:
-            job, self._called[0] = self._jobs.get(), 0
+            job, self._has_job[0] = self._jobs.get(), 0
             if job is None:
                 continue
             job()
             del job
             if self._jobs.empty():
-                _watch(self._called, _WATCH)
+                _spin_wait(self._has_job, _SPINS)
 
-    def give(self, job: Callable[[], None] | None) -> None:
+    def submit(self, job: Callable[[], None] | None) -> None:
         """None sends it to sleep."""
         self._jobs.put(job)
-        self._called[0] = 1
+        self._has_job[0] = 1
 
 
-_free: list[_Helper] = []
+_idle: list[_Worker] = []
 if hasattr(os, "register_at_fork"):  # A forked child has none of its parent's threads.
-    os.register_at_fork(after_in_child=_free.clear)
+    os.register_at_fork(after_in_child=_idle.clear)
 
 
-class _Crew:
-    """The helpers of one solve, hired when they are first needed."""
+class _Team:
+    """The workers of one solve, taken from the pool when they are first needed."""
 
     def __init__(self, threads: int | None) -> None:
-        self.threads, self._hired, self._dismissed = threads, list[_Helper](), False
+        self.threads, self._workers, self._released = threads, list[_Worker](), False
 
-    def hire(self, most: int) -> list[_Helper]:
+    def acquire(self, most: int) -> list[_Worker]:
         self.threads = self.threads or available_cores()
-        while len(self._hired) < min(most, self.threads - 1) and not self._dismissed:
-            give_way.link()
+        while len(self._workers) < min(most, self.threads - 1) and not self._released:
+            sched_yield.link()
             try:
-                self._hired.append(_free.pop())
+                self._workers.append(_idle.pop())
             except IndexError:
-                _watch(_SET, 0)  # Compiled here, where the solve's clock allows for it.
-                self._hired.append(_Helper())
-        return self._hired[:most]
+                _spin_wait(_SET, 0)  # Compiled here, where the solve's clock allows for it.
+                self._workers.append(_Worker())
+        return self._workers[:most]
 
-    def dismiss(self) -> None:
-        self._dismissed, hired, self._hired = True, self._hired, []
-        for helper in hired:
-            helper.give(None)
-        _free.extend(hired)
+    def release(self) -> None:
+        self._released, workers, self._workers = True, self._workers, []
+        for worker in workers:
+            worker.submit(None)
+        _idle.extend(workers)
 
 
-_crew: ContextVar[_Crew | None] = ContextVar("crew", default=None)
+_team: ContextVar[_Team | None] = ContextVar("team", default=None)
 
 
 @contextmanager
 def using(threads: int | None) -> Iterator[None]:
-    """Within this, work is spread over so many threads. None means as before, or else all cores."""
-    outer = _crew.get()
-    token = _crew.set(crew := _Crew(threads or (outer.threads if outer else None)))
+    """Within this, work is spread over so many threads. None means as before, or all available."""
+    outer = _team.get()
+    token = _team.set(team := _Team(threads or (outer.threads if outer else None)))
     try:
         yield
     finally:
-        _crew.reset(token)
-        crew.dismiss()
+        _team.reset(token)
+        team.release()
 
 
 def parallel_map(work: Callable[..., T], pieces: Sequence[tuple[Any, ...]], *rest: Any) -> list[T]:
-    """work(*piece, *rest) for each piece, on this thread and on its helpers."""
+    """work(*piece, *rest) for each piece, on this thread and on its workers."""
     if (
         len(pieces) < 2
-        or (crew := _crew.get()) is None
-        or not (helpers := crew.hire(len(pieces) - 1))
+        or (team := _team.get()) is None
+        or not (workers := team.acquire(len(pieces) - 1))
     ):
         return [work(*piece, *rest) for piece in pieces]
     waiting = deque(enumerate(pieces))
     results: list[Any] = [None] * len(pieces)
     failures: list[BaseException] = []
-    at_work: list[Indices] = []
+    started: list[Indices] = []
 
     def take_pieces(take: Callable[[], tuple[int, tuple[Any, ...]]]) -> None:
         while True:
@@ -140,37 +126,37 @@ def parallel_map(work: Callable[..., T], pieces: Sequence[tuple[Any, ...]], *res
                 return
             results[index] = work(*piece, *rest)
 
-    def help_out() -> None:
-        at_work.append(done := np.zeros(1, np.int32))
+    def run_on_worker() -> None:
+        started.append(done := np.zeros(1, np.int32))
         try:
             take_pieces(waiting.pop)  # From the far end, so that data stay in one core's cache.
         except BaseException as error:
             failures.append(error)
         done[0] = 1
 
-    for helper in helpers:
-        helper.give(help_out)
+    for worker in workers:
+        worker.submit(run_on_worker)
     try:
         take_pieces(waiting.popleft)
-    finally:  # No helper may go on writing after an interruption. A late one finds nothing.
+    finally:  # No worker may go on writing after an interruption. A late one finds nothing.
         waiting.clear()
-        for done in at_work:
+        for done in started:
             while not done[0]:
-                _watch(done, _WATCH)
+                _spin_wait(done, _SPINS)
     if failures:
         raise failures[0]
     return results
 
 
 @kernel
-def _watch(flag: Indices, turns: int) -> None:
+def _spin_wait(flag: Indices, turns: int) -> None:
     """Wait for the flag, for at most so many turns; then let its setter release the GIL."""
     for _ in range(turns):
         if flag[0]:
             break
-        give_way()
-    for _ in range(_COURTESY if turns else 0):
-        give_way()
+        sched_yield()
+    for _ in range(_SPINS_FOR_GIL if turns else 0):
+        sched_yield()
 
 
 @lru_cache(maxsize=64)
