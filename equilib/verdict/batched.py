@@ -14,10 +14,10 @@ from equilib._support.jit import kernel, source_stamp
 from equilib.problems.vi import AffineVI
 from equilib.verdict import equations, floors, residuals, sizes, termination
 from equilib.verdict.equations import Structure, Terms
-from equilib.verdict.floors import find_floors
+from equilib.verdict.floors import ROUGH, find_floors, forgive_residue
 from equilib.verdict.residuals import EXACT, NEGLIGIBLE, measure
 from equilib.verdict.sizes import CANCELLED, find_sensitivity, find_sizes, sum_terms
-from equilib.verdict.termination import NEAR, RESIDUE, ROUGH, Judge
+from equilib.verdict.termination import NEAR, RESIDUE, Judge
 
 _CONSTANT, _LOWER, _UPPER = range(3)
 
@@ -96,15 +96,18 @@ def _calling_other_files(stamp: int) -> Callable[..., None]:
                     line[k] = 0.0
             sum_terms(structure, terms, points[row])
             find_sizes(structure, terms, lower, upper, stamp + row >= 0, max_force, costs)
-            for floored in range(2):
+            for stage in range(3):
                 find_sensitivity(structure, terms, costs)
                 three[0], three[1], three[2], _, mean_error, _ = measure(
                     terms, structure.rounding, lower, upper, bound_multipliers[row]
                 )
                 worst, is_final[row] = max(three[0], three[1], three[2]), mean_error < np.inf
-                if floored or not (worst > EXACT and mean_error < min(NEAR, CANCELLED * worst)):
+                if worst > EXACT and stage == 0:
+                    forgive_residue(structure, terms, lower, upper, for_floors.known)
+                elif worst > EXACT and stage == 1 and mean_error < min(NEAR, CANCELLED * worst):
+                    find_floors(structure, terms, widths, for_floors)
+                else:
                     break
-                find_floors(structure, terms, widths, for_floors)
             for k in range(len(lower)):
                 least = 100 * RESIDUE if k >= n else 0.0
                 dwarfed = least < abs(constant[k]) < NEGLIGIBLE * abs_sum[k]

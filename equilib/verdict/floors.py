@@ -1,7 +1,8 @@
-"""Sizes for equations whose terms have all but vanished.
+"""Equations whose terms have all but vanished.
 
 The balance of an unused node has only noise for terms, and against those it never holds. Such an
-equation borrows its size from the equations that it shares unknowns with.
+equation borrows its size from the equations that it shares unknowns with. In a system at rest there
+may be none to borrow from, so there the unknowns' rounding residue is forgiven instead.
 """
 
 from typing import NamedTuple
@@ -13,6 +14,8 @@ from equilib._support.jit import kernel
 from equilib.verdict.equations import Structure, Terms
 from equilib.verdict.sizes import CANCELLED, COMPARABLE
 
+ROUGH = 0.1  # Of a residual: an equation that is further off does not hold at all.
+LOST = 2e-13  # A thousand roundings. What is less of its equation's terms cannot be checked.
 _HOPS = 8  # Each costs a pass over the matrix. Stopping early only makes the verdict stricter.
 
 
@@ -24,6 +27,38 @@ class Workspace(NamedTuple):
     largest: Vector  # For each component, the largest root_slope * |x|.
     cost: Vector  # For each component, the sum of |z| times all terms.
     floor: Vector  # Of each equation; negative until it has been offered to its unknowns.
+
+
+@kernel
+def forgive_residue(
+    structure: Structure, terms: Terms, lower: Vector, upper: Vector, resolution: Vector
+) -> bool:
+    """Take out of each value what the unknowns that are zero but for rounding could put there.
+
+    Such an unknown is off its bounds, and lost in some equation that holds. It is also below LOST
+    itself, since in no other way does it differ from the answer of a nearly linear problem.
+    """
+    (starts, columns, values, _), value, kept = structure.entries, terms.value, len(lower)
+    found = False
+    for j in range(kept):
+        may_be = terms.magnitude[j] < LOST and lower[j] < -LOST and upper[j] > LOST
+        resolution[j], found = 0.0 if may_be else -1.0, found or may_be
+    if not found:
+        return False
+    for k in range(kept):
+        whole = terms.abs_sum[k] + abs(terms.constant[k])
+        for entry in range(starts[k], starts[k + 1] if abs(value[k]) < ROUGH * whole else 0):
+            j = columns[entry]
+            if j < kept and resolution[j] >= 0 and values[entry] != 0:
+                resolution[j] = max(resolution[j], LOST * min(whole / abs(values[entry]), 1.0))
+    for k in range(kept):
+        residue = 0.0
+        for entry in range(starts[k], starts[k + 1]):
+            j = columns[entry]
+            if j < kept and terms.magnitude[j] <= resolution[j]:
+                residue += abs(values[entry]) * resolution[j]
+        value[k] -= min(max(value[k], -residue), residue)
+    return True
 
 
 def raise_sizes(structure: Structure, terms: Terms, widths: Vector) -> None:

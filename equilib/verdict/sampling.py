@@ -10,7 +10,9 @@ from equilib._support.arrays import Mask, Matrix, Vector
 from equilib.problems.operators import LowRankUpdate, as_operator
 from equilib.problems.vi import VI
 from equilib.verdict.equations import Terms
+from equilib.verdict.saturation import hidden_values
 
+NEAR_ZERO = 1e-6  # Further out, x's own terms cover the rounding of constants near 1.
 _FINE, _COARSE = 2.0**-40, 2.0**-24  # Relative steps: just above rounding, and near its root.
 _NEARLY_ZERO = 1e-14  # Only so short a move is worth two calls of F to examine.
 _INWARD = 2.0**-4  # So long a step that J x is not lost in rounding.
@@ -27,7 +29,10 @@ class Sampler:
     def change(self, x: Vector, target: Vector) -> Vector:
         """F at the nearest point to `target` within the bounds, less F(x); 0 where undefined."""
         inside = np.minimum(np.maximum(target, self.problem.lb), self.problem.ub)
-        change = self.problem.operator(inside) - self.operator(x)
+        try:
+            change = self.problem.operator(inside) - self.operator(x)
+        except (ArithmeticError, ValueError):  # As `math` raises, where only our probe has gone.
+            return np.zeros(len(x))
         return np.where(np.isfinite(change), change, 0.0)
 
     def terms(self, x: Vector) -> tuple[Vector, Vector]:
@@ -43,12 +48,13 @@ class Sampler:
         terms = np.where(fine > 0, np.minimum(fine, coarse), coarse)
         return self.change(x, x - _INWARD * x) / -_INWARD, terms
 
-    def underflows(self, x: Vector) -> bool:
-        """Whether some value becomes too small for floating point while F(x) is computed."""
-        flags: list[str] = []
-        with np.errstate(under="call", call=lambda kind, _: flags.append(kind)):
-            self.problem.operator(x.copy())
-        return bool(flags)
+    def faded(self, x: Vector, zero: Mask) -> Mask:
+        """Which equations are `zero` only by underflow or saturation, with no bound to hold x."""
+        # Steps are in log |x| beyond this knee, and even within it, so that they can cross zero.
+        knee = np.where(abs(x) > NEAR_ZERO, np.minimum(abs(x), 1.0) / 1024, 1.0)
+        logs, rates = np.arcsinh(x / knee), np.copysign(_nudges(len(x))[0], x)
+        hidden = hidden_values(lambda t: self.change(x, knee * np.sinh(logs + t * rates)), zero)
+        return ((hidden > 0) & (x > self.problem.lb)) | ((hidden < 0) & (x < self.problem.ub))
 
     def unresolved(self, x: Vector, value: Vector) -> Mask:
         """The equations whose `value` is less than F's own rounding, as exp(x) - 1 has it near 0.

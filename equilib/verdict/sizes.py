@@ -153,19 +153,10 @@ def find_sensitivity(structure: Structure, terms: Terms, costs: Vector) -> None:
         entry, end = np.uint64(starts[k]), np.uint64(starts[k + 1])
         if k >= kept:
             weight = sensitivity[k]
-        elif terms.size[k] == 0:
-            continue
+        elif terms.size[k] == 0 or (k >= n and terms.constant[k] == 0):
+            continue  # Such a row's terms may all be on their way to zero.
         else:
             weight = 1.0 / terms.size[k]
-            if terms.constant[k] == 0:
-                if k >= n:
-                    continue
-                # Its terms may all be on their way to zero, and prices with them.
-                for at in range(structure.rows_end[k], end):
-                    sensitivity[columns[at]] = max(
-                        sensitivity[columns[at]], abs(values[at]) * weight
-                    )
-                end = np.uint64(structure.rows_start[k])
         if end - entry >= _LONG and columns[end - one] - columns[entry] + one == end - entry:
             run, window = values[entry:end], sensitivity[columns[entry] :]
             for at in range(len(run)):

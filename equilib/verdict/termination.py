@@ -11,16 +11,14 @@ from equilib._support.csr import Csr
 from equilib.problems.vi import VI, AffineVI, has_jacobian, share
 from equilib.verdict import floors, runaway, sizes
 from equilib.verdict.equations import Equations, Structure, Terms
+from equilib.verdict.floors import LOST, ROUGH
 from equilib.verdict.residuals import EXACT, NEGLIGIBLE, UNDEFINED, Residuals, measure
-from equilib.verdict.sampling import Sampler
+from equilib.verdict.sampling import NEAR_ZERO, Sampler
 from equilib.verdict.sizes import CANCELLED
 
 RESIDUE = 1e-14  # A row that no point can meet has no terms to measure by: this much is zero.
 NEAR = 1e-7  # Only a point that is this good as a whole has floors put under its equations.
-ROUGH = 0.1  # Of a residual: an equation that is further off does not hold at all.
-_LOST = 2e-13  # A hundred roundings. A constant that is less of its equation cannot be checked.
-_NEAR_ZERO = 1e-6  # Further out, x's own terms cover the rounding of constants near 1.
-_SHRINK = 2.0**-100  # Brings any lost constant back into view, and rounds nothing.
+_SHRINK, _SHRINKS = 2.0**-100, 3  # Bring any lost constant back into view, and round nothing.
 _MOST_DIFFERENCES = 200  # Calls of F that a check may spend on a Jacobian's pattern.
 
 
@@ -32,7 +30,7 @@ class Finding(NamedTuple):
     terms: Terms
     gap: float  # The sum of slack times multiplier, relative to the costs.
     mean_error: float  # The sum of each error times its unknown, relative to all terms likewise.
-    may_have_run_away: bool  # Some constant may be dwarfed by its equation's terms.
+    may_be_too_far: bool  # F may have faded, or an equation's terms may dwarf its constant.
 
 
 class Judge:
@@ -113,42 +111,41 @@ class Judge:
                 along, spread = self.sampler.terms(z[:n])
                 abs_sum += spread
             rest = np.clip(F - along, -abs(F) - abs_sum, abs(F) + abs_sum)
-            terms.constant[:n] = np.where(abs(rest) > _LOST * abs_sum, rest, 0.0)
+            terms.constant[:n] = np.where(abs(rest) > LOST * abs_sum, rest, 0.0)
             # F's own rounding is unknown, so its terms count in full unless they cancel in J x.
             boxed = np.fmin(1.0, (self.upper - self.lower)[:n] / terms.magnitude[:n])
             terms.size[:n], terms.value[:n] = boxed * np.minimum(abs(along), abs_sum), F
         return equations.structure, terms
 
     def examine(
-        self, z: Vector, matters_below: float = ROUGH, floored: bool = True, shrinks: int = 3
+        self, z: Vector, matters_below: float = ROUGH, floored: bool = True, shrinks: int = _SHRINKS
     ) -> Finding:
         """The verdict on z, which must lie within `lower` and `upper`.
 
-        A point that is already worse than `matters_below` is not examined for having run away.
+        A point that is already worse than `matters_below` is not examined for being too far out.
         Unless `floored`, vanished equations get no floor, which is quicker and only stricter.
         """
-        structure, terms = self.terms(z, fresh=shrinks < 3)
+        structure, terms = self.terms(z, fresh=shrinks < _SHRINKS)
         max_force, costs = np.zeros((2, structure.components))
-        sizes.find_sizes(
-            structure, terms, self.lower, self.upper, bool(self._linear), max_force, costs
-        )
+        box = self.lower, self.upper
+        sizes.find_sizes(structure, terms, *box, bool(self._linear), max_force, costs)
         found = self._measure(structure, terms, costs)
-        if not self._linear and self._allow_for_rounding(terms, found.residuals, matters_below):
+        if found.residuals.stationarity > EXACT and self._forgive_hidden_rounding(terms):
             found = self._measure(structure, terms, costs)
-        if (
-            floored
-            and (worst := found.residuals.worst) > EXACT
-            and found.mean_error < min(NEAR, CANCELLED * worst)
-        ):
-            floors.raise_sizes(structure, terms, self.upper - self.lower)
-            found = self._measure(structure, terms, costs)
-        if (
-            found.residuals.worst > matters_below
-            or not found.may_have_run_away
-            or not (groups := self._runaway_groups(terms))
-        ):
+        if floored and found.residuals.worst > EXACT:
+            if floors.forgive_residue(structure, terms, *box, np.empty(len(z))):
+                found = self._measure(structure, terms, costs)
+            worst = found.residuals.worst
+            if worst > EXACT and found.mean_error < min(NEAR, CANCELLED * worst):
+                floors.raise_sizes(structure, terms, self.upper - self.lower)
+                found = self._measure(structure, terms, costs)
+        if found.residuals.worst > matters_below or not found.may_be_too_far:
             return found
-        lost = groups.weight < _LOST
+        if self._has_faded(terms):
+            return found._replace(residuals=UNDEFINED)
+        if not (groups := self._runaway_groups(terms)):
+            return found
+        lost = groups.weight < LOST
         if (loose := ~lost & (groups.weight < NEGLIGIBLE)).any():
             most = CANCELLED / NEGLIGIBLE * groups.weight * terms.abs_sum
             np.minimum(terms.size, most, out=terms.size, where=loose)
@@ -160,47 +157,42 @@ class Judge:
         # If there is no constant to lose, as when only relative prices matter, any multiple of the
         # point is as good.
         nearer = np.where(np.isin(groups.of_unknowns, groups.of_equations[lost]), _SHRINK * z, z)
-        theirs = self.examine(
-            np.clip(nearer, self.lower, self.upper), matters_below, floored, shrinks - 1
-        ).residuals
+        theirs = self.examine(np.clip(nearer, *box), matters_below, floored, shrinks - 1).residuals
         return found._replace(residuals=Residuals(*np.clip(theirs, found.residuals, 1).tolist()))
 
     def _measure(self, structure: Structure, terms: Terms, costs: Vector) -> Finding:
-        bound_multipliers = np.empty(self.problem.n)
+        multipliers = np.empty(self.problem.n)
         sizes.find_sensitivity(structure, terms, costs)
         if not has_jacobian(self.problem):
             self.sampler.add_sensitivity(terms)
-        *residuals, gap, mean_error, faint = measure(
-            terms, structure.rounding, self.lower, self.upper, bound_multipliers
+        *residuals, gap, mean_error, dwarfed = measure(
+            terms, structure.rounding, self.lower, self.upper, multipliers
         )
         if not mean_error < np.inf:
-            return Finding(UNDEFINED, bound_multipliers, terms, np.inf, np.inf, False)
-        return Finding(
-            Residuals(*residuals),
-            bound_multipliers,
-            terms,
-            gap,
-            mean_error,
-            faint > 0 or not self._linear,
-        )
+            return Finding(UNDEFINED, multipliers, terms, np.inf, np.inf, False)
+        too_far = dwarfed > 0 or not self._linear
+        return Finding(Residuals(*residuals), multipliers, terms, gap, mean_error, too_far)
 
-    def _allow_for_rounding(self, terms: Terms, residuals: Residuals, passing: float) -> bool:
-        """Correct the values that a nonlinear F has got by rounding. Return whether any were."""
+    def _forgive_hidden_rounding(self, terms: Terms) -> bool:
+        """Constants that cancel inside a nonlinear F leave rounding that its terms do not show."""
+        if self._linear or not self._has_matrix:
+            return False
         n = self.problem.n
         x, value = terms.z[:n], terms.value[:n]
-        if residuals.worst <= passing:
-            faded = (terms.size[:n] == 0) & (x != 0)
-            if faded.any() and self.sampler.underflows(x):
-                value[faded] = np.nan
-                return True
-        # Constants inside F that cancel leave rounding that its terms do not show.
-        near_zero = (abs(x) < _NEAR_ZERO) & (abs(value) > EXACT * terms.size[:n])
+        near_zero = (abs(x) < NEAR_ZERO) & (abs(value) > EXACT * terms.size[:n])
         near_zero &= (self.lower[:n] < x) & (x < self.upper[:n])
-        if residuals.stationarity > EXACT and near_zero.any() and self._has_matrix:
-            unresolved = self.sampler.unresolved(x, np.where(near_zero, value, 0.0))
-            value[unresolved] = 0.0
-            return bool(unresolved.any())
-        return False
+        if not near_zero.any():
+            return False
+        value[unresolved := self.sampler.unresolved(x, np.where(near_zero, value, 0.0))] = 0.0
+        return bool(unresolved.any())
+
+    def _has_faded(self, terms: Terms) -> bool:
+        if self._linear:
+            return False
+        x, n = terms.z[: self.problem.n], self.problem.n
+        zero = (self.sampler.operator(x) == 0) & (terms.row_force == 0)
+        zero &= self.lower[:n] < self.upper[:n]
+        return bool(zero.any() and self.sampler.faded(x, zero).any())
 
     @property
     def _has_matrix(self) -> bool:
@@ -216,7 +208,7 @@ class Judge:
         faint[problem.n :] &= abs(terms.constant[problem.n :]) > 100 * RESIDUE
         if not self._linear and tying[: problem.n].any():
             of_prices = self.terms(terms.z[: len(faint)], rows_only=True)[1].abs_sum
-            faint[: problem.n] |= (tying & (terms.abs_sum > (1 + _LOST) * of_prices))[: problem.n]
+            faint[: problem.n] |= (tying & (terms.abs_sum > (1 + LOST) * of_prices))[: problem.n]
         if not faint.any():
             return None
         matrix = self.equations(terms.z[: problem.n]).matrix if self._has_matrix else None
