@@ -17,8 +17,8 @@ Ray = Callable[[float], Vector]  # F after a step of this length in log x.
 # exponential to double. Between them, a power of at least 0.4 of the distance grows by _GROWTH.
 _NEAR, _FAR, _GROWTH = 2.0**-34, 2.0**-24, 16.0
 _WIDE = 2.0**-4  # F's own rounding hides no root over so long a step.
-_STEPS = (_NEAR, _WIDE, *np.arange(0.5, 8, 0.5).tolist(), 8, 16, 32, 64, 128, 256)
-_MAX_EDGES = 8  # Each costs up to 50 calls of F.
+_STEPS = (_NEAR, _WIDE, *range(1, 48), 64, 128, 256)
+_MAX_EDGES = 8  # Each costs some 40 calls of F.
 
 
 def hidden_values(ray: Ray, zero: Mask) -> Vector:
