@@ -19,7 +19,17 @@ from tests.helpers import AFFINE, LINSOLVERS
 TWO_LINKS = problems.Network([1, 1], [2, 2], 1, [1, 2])
 
 
+def nonlinear_model():
+    model = equilib.Model()
+    for name in "ab":
+        player = model.player(name)
+        x = player.variable("x", lb=0)
+        player.maximize(np.log(x) - x)
+    return model
+
+
 def everything_else():
+    nonlinear_model().solve()
     for game in problems.traffic(), problems.harker():
         for algorithm in AFFINE:
             game.verify(solve(game, algorithm).x)

@@ -1,39 +1,68 @@
-"""Sparse Jacobians, from a few products with CasADi's directional derivatives.
+"""A graph's values and sparse Jacobian, in whichever of two forms has the least computed cost.
 
-CasADi's own `jacobian` copies the graph for each direction, and needs one direction for each
-unknown as soon as a model has both a long row and a long column. In version 3.8 it also gets some
-entries wrong where a scalar is broadcast, as in sin(x) + y.sum().
+A tape of scalar operations takes time to record, and then gives the whole Jacobian in one compiled
+call. Sweeps work on the graph's own array operations, but there is one for each colour of the
+pattern. So sweeps suit a few large operations with a thin Jacobian, above all a constant one.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 import scipy.sparse as sp
 
-from equilib._support.arrays import Indices, Mask, Matrix, Vector
-from equilib.model.algebra.graphs import Compiled, Graph, constant, depends, gather, stacked
+from equilib._support.arrays import Matrix, Vector
+from equilib.model.algebra.graphs import Graph, constant, depends, filled, stacked
+from equilib.model.derivation.sweeps import SweptJacobian, count_sweeps, find_pattern
+from equilib.model.derivation.taped import TapedJacobian
+
+# Costs in microseconds, as measured on one machine. Only their ratios matter.
+_RECORD, _PLAY = 1.8, 0.012  # A tape, for each scalar operation.
+_MULTIPLY = 0.002  # A tape, for each product in its forward pass.
+_PLAN, _PLAN_NODE = 1500.0, 10.0  # Setting up sweeps: in all, and for each array operation.
+_SWEEP, _SWEEP_NODE, _SWEEP_SCALAR = 15.0, 0.08, 0.002  # One sweep, likewise.
+_CALLS = 50  # Of a Jacobian that is not constant: a cold solve, its checks, and a few warm ones.
+_USUAL_SWEEPS = 8  # What is assumed until the pattern is known.
+_LONGEST_TAPE = 5e6  # Recording takes some 300 bytes for each operation.
+_MOST_WORK = 1e8  # Products in a tape's forward pass. Each may need 12 bytes.
+_SAMPLES = 64  # Array operations that are looked at, to estimate the number of scalar ones.
+# Array operations that only move entries about, or that have no single result.
+_MOVES = {ca.OP_OUTPUT, ca.OP_CALL, ca.OP_VERTSPLIT, ca.OP_HORZSPLIT, ca.OP_DIAGSPLIT}
+_MOVES |= {ca.OP_VERTCAT, ca.OP_HORZCAT, ca.OP_RESHAPE, ca.OP_TRANSPOSE, ca.OP_PROJECT}
+_MOVES |= {ca.OP_GETNONZEROS, ca.OP_SETNONZEROS, ca.OP_ADDNONZEROS}
 
 
-class _Sweep(NamedTuple):
-    """One product, which gives these entries of the Jacobian at these places of its result."""
+class _Size(NamedTuple):
+    """A graph's array operations, and roughly how many scalar ones they stand for."""
 
-    product: Compiled
-    seed_size: int
-    seeds: Indices
-    entries: Indices
-    places: Indices
+    nodes: int
+    scalars: float
 
-    def seed(self) -> Vector:
-        return np.bincount(self.seeds, minlength=self.seed_size).clip(max=1).astype(float)
+    @staticmethod
+    def of(function: ca.Function) -> "_Size":
+        nodes = function.n_instructions()
+        if function.is_a("SXFunction"):
+            return _Size(nodes, nodes)
+        picked = np.random.default_rng(0).permutation(nodes)[:_SAMPLES].tolist()
+        working = (k for k in picked if function.instruction_id(k) not in _MOVES)
+        mean = sum(function.instruction_MX(k).nnz() for k in working) / len(picked)
+        # The workspace holds the largest array, which the samples may have missed.
+        return _Size(nodes, max(nodes * mean, function.sz_w()))
+
+    def tape_cost(self, calls: int) -> float:
+        return self.scalars * (_RECORD + calls * _PLAY) if self.scalars < _LONGEST_TAPE else np.inf
+
+    def sweeps_cost(self, calls: int, sweeps: float) -> float:
+        each = _SWEEP + _SWEEP_NODE * self.nodes + _SWEEP_SCALAR * self.scalars
+        return _PLAN + _PLAN_NODE * self.nodes + calls * sweeps * each
 
 
 class SparseJacobian:
     """The Jacobian of `outputs` in `unknowns`, as a function of the unknowns and the parameters.
 
-    Both are lists of blocks. The pattern is found block by block, which is quickest if a block
-    has long rows or long columns, but not both.
+    Both are lists of blocks.
 
     Attributes
     ----------
@@ -45,86 +74,75 @@ class SparseJacobian:
     def __init__(
         self, outputs: Sequence[Graph], unknowns: Sequence[Graph], parameters: Graph
     ) -> None:
-        output, unknown = stacked(outputs), stacked(unknowns)
-        self.pattern = pattern = _pattern(outputs, unknowns, parameters)
-        self.is_constant, self.moved_by = True, np.zeros(parameters.numel(), bool)
-        rows = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
-        is_long, self._sweeps = _long_rows(pattern)[rows], list[_Sweep]()
-        for backwards, seeded, read in (
-            (False, pattern.indices, rows),
-            (True, rows, pattern.indices),
-        ):
-            if not len(entries := np.flatnonzero(is_long == backwards)):
-                continue
-            seed = type(output).sym("seed", (output if backwards else unknown).numel())
-            product = ca.jtimes(output, unknown, seed, backwards)
-            self.is_constant = self.is_constant and not depends(product, unknown)
-            if depends(product, parameters):
-                self.moved_by |= ca.which_depends(product, parameters, 1, False)
-            compiled = Compiled([unknown, parameters, seed], product)
-            for group in _unrelated(seeded[entries], read[entries]):
-                ours = entries[group]
-                self._sweeps.append(_Sweep(compiled, seed.numel(), seeded[ours], ours, read[ours]))
+        inputs, output = stacked([*unknowns, parameters]), filled(stacked(outputs))
+        self._function = ca.Function("f", [inputs], [output])
+        self._form = form = _cheapest_form(self._function, outputs, unknowns, parameters)
+        self.pattern, self.moved_by = form.pattern, form.moved_by
+        self.is_constant = form.is_constant
+
+    def values(self, unknowns: Vector, parameters: Vector) -> Vector:
+        """The outputs themselves."""
+        return self._form.values(np.concatenate([unknowns, parameters], dtype=float))
+
+    def data(self, unknowns: Vector, parameters: Vector) -> Vector:
+        """Row by row. A slope that is infinite just here, as of a root at 0, is taken as none."""
+        data = self._form.data(inputs := np.concatenate([unknowns, parameters], dtype=float))
+        if self.is_constant or np.isfinite(data).all():
+            return data
+        # In a sweep, zero times infinity spoils a whole sum. On a tape it does not.
+        if isinstance(self._form, SweptJacobian) and (taped := self._spare_tape):
+            rows, columns = (index[~np.isfinite(data)] for index in self.pattern.tocoo().coords)
+            data[~np.isfinite(data)] = with_data(taped.pattern, taped.data(inputs))[rows, columns]
+        return np.where(np.isfinite(data), data, 0.0)
 
     def __call__(self, unknowns: Vector, parameters: Vector) -> Matrix:
-        """A csr_array. A slope that is infinite just here, as of a root at 0, is taken as none."""
-        values = np.empty(self.pattern.nnz)
-        for sweep in self._sweeps:
-            values[sweep.entries] = sweep.product(unknowns, parameters, sweep.seed())[sweep.places]
-        if not self.is_constant:
-            values[~np.isfinite(values)] = 0.0
-        arrays = values, self.pattern.indices.copy(), self.pattern.indptr.copy()
-        return sp.csr_array(arrays, shape=self.pattern.shape)
+        return with_data(self.pattern, self.data(unknowns, parameters))
 
     def entries(self, unknowns: Graph, parameters: Graph) -> Graph:
-        """The entries of the pattern, row by row, as a graph that can be differentiated again."""
-        if not self._sweeps or (self.is_constant and not self.moved_by.any()):
-            return constant(self(np.zeros(unknowns.numel()), np.ones(parameters.numel())).data)
-        parts = []
-        for sweep in self._sweeps:
-            arguments = [unknowns, parameters, constant(sweep.seed())]
-            parts.append(gather(sweep.product.function.call(arguments, True)[0], sweep.places))
-        return gather(stacked(parts), np.argsort(np.concatenate([s.entries for s in self._sweeps])))
+        """The `data` as a graph, which can be differentiated again."""
+        if not self.pattern.nnz or (self.is_constant and not self.moved_by.any()):
+            return constant(self.data(np.zeros(unknowns.numel()), np.ones(parameters.numel())))
+        form, inputs = self._form, stacked([unknowns, parameters])
+        if not isinstance(form, SweptJacobian):
+            output = self._function.call([inputs], True)[0]
+            form = SweptJacobian(output, unknowns, parameters, self.pattern)
+        return form.graph(inputs)
+
+    @cached_property
+    def _spare_tape(self) -> TapedJacobian | None:
+        if _Size.of(self._function).tape_cost(1) == np.inf:
+            return None
+        return TapedJacobian.of(self._function, self.pattern.shape[1], _MOST_WORK)
 
 
-def _pattern(outputs: Sequence[Graph], unknowns: Sequence[Graph], parameters: Graph) -> Matrix:
-    function = ca.Function("f", [*unknowns, parameters], list(outputs))
-    rows, columns, top = [np.empty(0, int)], [np.empty(0, int)], 0
-    for i, output in enumerate(outputs):
-        left = 0
-        for j, unknown in enumerate(unknowns):
-            if output.numel() and unknown.numel():
-                down, across = function.jac_sparsity(i, j).get_triplet()
-                rows.append(top + np.array(down, int))
-                columns.append(left + np.array(across, int))
-            left += unknown.numel()
-        top += output.numel()
-    places = np.concatenate(rows).astype(np.int32), np.concatenate(columns).astype(np.int32)
-    return sp.csr_array((np.ones(len(places[0])), places), shape=(top, left))
+def with_data(pattern: Matrix, data: Vector) -> Matrix:
+    """A new csr_array with this pattern. scipy's constructor would check the pattern again."""
+    matrix = sp.csr_array.__new__(sp.csr_array)
+    vars(matrix).update(vars(pattern))
+    matrix.data, matrix.indices, matrix.indptr = data, pattern.indices.copy(), pattern.indptr.copy()
+    return matrix
 
 
-def _long_rows(pattern: Matrix) -> Mask:
-    """The rows to take by reverse sweeps, so that the fewest sweeps are needed in all.
-
-    A row needs as many forward sweeps as it has entries, and a column as many reverse ones.
-    """
-    lengths = np.diff(pattern.indptr)
-
-    def sweeps(limit: int) -> int:
-        reverse = np.bincount(pattern.indices[np.repeat(lengths > limit, lengths)])
-        # A reverse sweep takes about twice as long.
-        return int(lengths[lengths <= limit].max(initial=0) + 2 * reverse.max(initial=0))
-
-    limits = [0, *(2**k for k in range(int(lengths.max(initial=0)).bit_length() + 1))]
-    return lengths > min(limits, key=sweeps)
-
-
-def _unrelated(seeded: Indices, read: Indices) -> list[Indices]:
-    """Entries in groups, such that no two of a group meet at one place of a product."""
-    matrix = sp.csc_array((np.ones(len(read), bool), (read, seeded)))
-    pattern = ca.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist())
-    members, colours = pattern.uni_coloring(pattern.T).get_triplet()
-    colour = np.zeros(matrix.shape[1], int)
-    colour[members] = colours
-    order = np.argsort(colour[seeded], kind="stable")
-    return np.split(order, 1 + np.flatnonzero(np.diff(colour[seeded][order])))
+def _cheapest_form(
+    function: ca.Function, outputs: Sequence[Graph], unknowns: Sequence[Graph], parameters: Graph
+) -> TapedJacobian | SweptJacobian:
+    """Each step finds out more about the sweeps' cost, until the tape is seen to be cheaper."""
+    output, unknown = filled(stacked(outputs)), stacked(unknowns)
+    if not (output.numel() and unknown.numel()):
+        empty = sp.csr_array((output.numel(), unknown.numel()))
+        return SweptJacobian(output, unknown, parameters, empty)
+    size, calls, pattern = _Size.of(function), 1, None
+    if size.sweeps_cost(calls, _USUAL_SWEEPS) < size.tape_cost(calls):
+        seed = type(output).sym("seed", unknown.numel())
+        calls = _CALLS if depends(ca.jtimes(output, unknown, seed), unknown) else 1
+    if size.sweeps_cost(calls, _USUAL_SWEEPS) < size.tape_cost(calls):
+        pattern = find_pattern(outputs, unknowns, parameters)
+    # A tape with dense inner gradients is given up once it does more work than sweeps could.
+    sweeps = min(output.numel(), unknown.numel()) if pattern is None else count_sweeps(pattern)
+    if pattern is None or size.tape_cost(calls) < size.sweeps_cost(calls, sweeps):
+        most_work = min(size.sweeps_cost(1, sweeps) / _MULTIPLY, _MOST_WORK)
+        if taped := TapedJacobian.of(function, unknown.numel(), most_work):
+            return taped
+    if pattern is None:
+        pattern = find_pattern(outputs, unknowns, parameters)
+    return SweptJacobian(output, unknown, parameters, pattern)
