@@ -1,5 +1,6 @@
 """A gradient in all of a problem's data. Each part is formed only when it is asked for."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -12,9 +13,21 @@ from equilib.problems.vi import VI, AffineVI
 
 
 class Gradients(Mapping[str, Any]):
-    """By the names W, f, A, b, G, h, lb and ub. `adjoint` is the gradient in f, b and h."""
+    """By the names W, f, A, b, G, h, lb and ub. `adjoint` is the gradient in f, b and h.
 
-    def __init__(self, problem: VI, z: Vector, adjoint: Vector, lb: Vector, ub: Vector) -> None:
+    `one_sided` has a warning for each part that is no true gradient, given when that is read.
+    """
+
+    def __init__(
+        self,
+        problem: VI,
+        z: Vector,
+        adjoint: Vector,
+        lb: Vector,
+        ub: Vector,
+        one_sided: Mapping[str, str],
+    ) -> None:
+        self._one_sided = one_sided
         cuts = [problem.n, problem.n + len(problem.b)]
         self._problem, (self._x, *self._prices) = problem, np.split(z, cuts)
         self._adjoint = dict(zip("fbh", np.split(adjoint, cuts), strict=True))
@@ -36,6 +49,8 @@ class Gradients(Mapping[str, Any]):
     def __getitem__(self, key: str) -> Any:
         if key not in self._keys:
             raise KeyError(key)
+        if key in self._one_sided:
+            warnings.warn(self._one_sided[key], stacklevel=2)
         if key not in self._known:
             left, right = [self._adjoint["f"]], [self._x]
             if key != "W":

@@ -3,34 +3,29 @@
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from equilib._support import thread_pool
-from equilib._support.arrays import Mask, Vector, as_matrix, as_numbers, as_vector
+from equilib._support.arrays import Vector, as_matrix, as_numbers, as_vector
 from equilib._support.blas_threads import one_blas_thread
-from equilib.derivatives.binding import find_binding
 from equilib.derivatives.gradients import Gradients
-from equilib.derivatives.system import System, transposed_product
+from equilib.derivatives.linearization import Fault, Linearization, Reason
+from equilib.derivatives.pseudoinverse import probe
 from equilib.driver.choice import resolve_linsolver
 from equilib.driver.solution import Solution
 from equilib.errors import InvalidProblem, NotSolved
 from equilib.linsolvers import LinearSolver
 from equilib.problems.operators import as_operator
 from equilib.problems.vi import VI, require_problem
-from equilib.verdict.termination import Judge
 
 _NOT_UNIQUE = "x is not unique, so it has no derivative; the one given moves it the least."
 _DEPENDENT = (
-    "The constraints that bind are dependent, so their prices are not unique. x has a derivative "
-    "only along changes that keep those constraints consistent."
+    "The constraints that bind are dependent, so their prices need not be unique. x has a "
+    "derivative only along changes that keep those constraints consistent."
 )
-_KINK = (
-    "A constraint, {}, is active at no price, so x has only one-sided derivatives. The one given "
-    "treats it as slack."
-)
-_ROUNDING = 1e-6  # Of a solve with singular equations.
 
 
 class Tangent(NamedTuple):
@@ -54,20 +49,50 @@ class Sensitivity:
     def __init__(
         self, problem: VI, z: Vector, residual: float = 1.0, linsolver: LinearSolver | None = None
     ) -> None:
-        self._problem, self._z, judge = problem, z, Judge(problem)
+        self._problem, self._z = problem, z
         with _working(len(z)):
-            found = judge.examine(np.clip(z, judge.lower, judge.upper))
-            # The same test gave that residual, though perhaps with its sums in another order.
-            if not found.residuals.worst <= 2 * residual + 1e-10:
-                raise NotSolved("This solution does not solve this problem. Was it updated since?")
-            self._binding = binding = find_binding(judge, found)
-            self._matrix = judge.equations(z[: problem.n]).matrix
-            self._system = system = System(self._matrix, ~binding.held, linsolver)
-            is_x = (np.arange(len(z)) < problem.n)[~binding.held]
-            self._faults = [_NOT_UNIQUE] * _moves(system.idle, is_x) + self._kinks(is_x)
-        self.exists = not self._faults
-        self.notes = (*self._faults, *[_DEPENDENT] * _moves(system.idle, ~is_x), *system.notes)
-        self.linsolver = system.linsolver.name if system.linsolver else None
+            self._linear = Linearization(problem, z, residual, linsolver)
+            self._faults, dependent = self._survey()
+        self.exists, self._notes = not self._faults, (*self._faults, *[_DEPENDENT] * dependent)
+
+    def _survey(self) -> tuple[list[str], bool]:
+        """Why x has no derivative in f; and whether the active constraints are dependent."""
+        linear, n = self._linear, self._problem.n
+        null = linear.system.null_support() | linear.system.null_support(transposed=True)
+        faults, dependent = [_NOT_UNIQUE] * bool(null[:n].any()), bool(null[n:].any())
+        if linear.weak.any():
+            fault = self._probe("f")
+            if fault and fault.reason is Reason.KINK:
+                faults.append(str(fault))
+            else:  # The other constraints hold the weak ones where they are.
+                dependent = True
+        return faults, dependent
+
+    def _probe(self, key: str) -> Fault | None:
+        """What is wrong with the derivative along an irregular change of one vector."""
+        size, none = len(self._z), np.zeros(self._problem.n)
+        if key in ("lb", "ub"):
+            rates = {"lb": none, "ub": none, key: probe(len(none))}
+            return self._linear.tangent(np.zeros(size), **rates)[1]
+        rates = dict(
+            zip("fbh", self._split(probe(size) * self._linear.system.equation_units()), strict=True)
+        )
+        change = self._joined({name: rates[name] * (name == key) for name in rates})
+        return self._linear.tangent(change, none, none)[1]
+
+    @cached_property
+    def _one_sided(self) -> dict[str, str]:
+        """The data in which x has a kink, although it has none in f; each with its warning."""
+        if not (self.exists and self._notes):
+            return {}
+        with _working(len(self._z)):
+            faults = {key: self._probe(key) for key in ("b", "h", "lb", "ub")}
+        faults |= {"A": faults["b"], "G": faults["h"]}
+        return {
+            key: f"In the gradient in {key}: {fault}"
+            for key, fault in faults.items()
+            if fault and fault.reason is not Reason.INFEASIBLE
+        }
 
     @staticmethod
     def at(problem: VI, solution: Solution, linsolver: LinearSolver | None = None) -> "Sensitivity":
@@ -80,29 +105,38 @@ class Sensitivity:
         return Sensitivity(problem, np.concatenate(parts), solution.residuals.worst, linsolver)
 
     @property
-    def factorizations(self) -> int:
-        return self._system.factorizations
+    def notes(self) -> tuple[str, ...]:
+        return (*self._notes, *self._linear.system.notes)
 
-    def _kinks(self, is_x: Mask) -> list[str]:
-        """A constraint at no price does no harm if the others hold its slack at zero."""
-        (held, at_upper, kinked), system, n = self._binding, self._system, self._problem.n
-        if not kinked.any():
-            return []
-        tangent, typical = np.zeros((2, len(held)))
-        scaled = system.solve_scaled(system.probe() * is_x)
-        tangent[~held] = system.scale * scaled
-        typical[~held] = system.scale * abs(scaled).max(initial=0)
-        rows = self._matrix.tocsr()[n : len(held), :n]
-        tangent[n:], typical[n:] = rows @ tangent[:n], abs(rows) @ typical[:n]
-        for k in np.flatnonzero(kinked & (abs(tangent) > _ROUNDING * typical))[:1].tolist():
-            key, index = ("A", k - n) if k >= n else ("ub" if at_upper[k] else "lb", k)
-            labels = self._problem._labels
-            return [_KINK.format(labels(key, index) if labels else f"{key}[{index}]")]
-        return []
+    @property
+    def linsolver(self) -> str | None:
+        linsolver = self._linear.system.linsolver
+        return linsolver.name if linsolver else None
+
+    @property
+    def factorizations(self) -> int:
+        return self._linear.system.factorizations
 
     def warn_if_undefined(self, prefix: str = "") -> None:
         if self._faults:
             warnings.warn(prefix + " ".join(self._faults), stacklevel=3)
+
+    def _warn(self, fault: Fault | None) -> None:
+        """Where x has no derivative at all, that was said once and for all."""
+        if fault and self.exists:
+            warnings.warn(str(fault), stacklevel=3)
+
+    def _tangent(self, change: Vector, lb: Vector, ub: Vector) -> tuple[Vector, Fault | None]:
+        with _working(len(change)):
+            return self._linear.tangent(change, lb, ub)
+
+    def _adjoint(self, weights: Vector) -> tuple[Vector, Vector, Vector, Fault | None]:
+        """The gradients in the equations, in lb and in ub."""
+        with _working(len(weights)):
+            adjoint, in_bounds, fault = self._linear.adjoint(weights)
+        in_bounds, at_upper = in_bounds[: self._problem.n], self._linear.at_upper[: self._problem.n]
+        lb, ub = np.where(at_upper, 0.0, in_bounds), np.where(at_upper, in_bounds, 0.0)
+        return adjoint, lb, ub, fault
 
     def jvp(
         self,
@@ -138,11 +172,9 @@ class Sensitivity:
                 matrix = _shaped(name, as_matrix(name, given, problem.n), len(row))
                 force -= price @ matrix
                 row += matrix @ x
-        moved, (held, at_upper, _) = np.zeros(len(change)), self._binding
-        moved[:n] = held[:n] * np.where(at_upper[:n], _rate("ub", ub, n), _rate("lb", lb, n))
-        with _working(len(change)):
-            moved -= self._system.solve(change + self._matrix.times(moved))
-        return Tangent(*self._split(moved))
+        tangent, fault = self._tangent(change, _rate("lb", lb, n), _rate("ub", ub, n))
+        self._warn(fault)
+        return Tangent(*self._split(tangent))
 
     def vjp(self, x: Any = None, *, nu: Any = None, lam: Any = None) -> Mapping[str, Any]:
         """The gradient, in the data, of a weighted sum of the equilibrium's entries.
@@ -156,13 +188,9 @@ class Sensitivity:
         A mapping with the keys W, f, A, b, G, h, lb and ub. The gradient in a sparse matrix has its
         pattern. That in a `LowRankUpdate` is the whole gradient, which has rank 1, kept in factors.
         """
-        weights, n = self._joined({"x": x, "nu": nu, "lam": lam}), self._problem.n
-        with _working(len(weights)):
-            adjoint = -self._system.solve(weights, transposed=True)
-        held, at_upper, _ = self._binding
-        on_bounds = (held * (weights + transposed_product(self._matrix, adjoint)))[:n]
-        lb, ub = np.where(at_upper[:n], 0.0, on_bounds), np.where(at_upper[:n], on_bounds, 0.0)
-        return Gradients(self._problem, self._z, adjoint, lb, ub)
+        adjoint, lb, ub, fault = self._adjoint(self._joined({"x": x, "nu": nu, "lam": lam}))
+        self._warn(fault)
+        return Gradients(self._problem, self._z, adjoint, lb, ub, self._one_sided)
 
     def _split(self, z: Vector) -> list[Vector]:
         return np.split(z, [self._problem.n, self._problem.n + len(self._problem.b)])
@@ -177,8 +205,9 @@ def sensitivity(
 ) -> Sensitivity:
     """Differentiate an equilibrium in its problem's data, at the cost of one factorisation.
 
-    Where the derivative does not exist, there is a warning, and a finite choice: a constraint that
-    is active at no price counts as slack, and an answer that is not unique moves the least it can.
+    Each result is checked against its linear equations, and refused if no solve meets them. Where
+    the derivative does not exist, there is a warning, and a finite choice: a constraint that is
+    active at no price counts as slack, and an answer that is not unique moves the least it can.
 
     Parameters
     ----------
@@ -205,10 +234,6 @@ def sensitivity(
 def _working(size: int) -> Iterator[None]:
     with one_blas_thread.unless_tiny(size), thread_pool.using(None), np.errstate(all="ignore"):
         yield
-
-
-def _moves(scaled: Vector, among: Mask) -> bool:
-    return bool(abs(scaled[among]).max(initial=0) > _ROUNDING * abs(scaled).max(initial=0))
 
 
 def _rate(name: str, value: Any, size: int) -> Vector:

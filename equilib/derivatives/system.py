@@ -1,143 +1,184 @@
-"""The equations that hold near a solution: factored once, and solved forwards and backwards.
+"""K t = r for the unknowns that are free, in the user's units, by ever sturdier means.
 
-They are singular where rows are dependent or x is not unique. With R the inverse of K + rho I,
-rho R keeps what K maps to zero and all but erases the rest. Taking that part out of the right-hand
-side and out of the result gives, for a monotone K, the pseudo-inverse.
+First K itself is factored, scaled alike on both sides. That serves any monotone problem. It may
+fail where rows and columns need different units, or where K and K' have different null spaces.
+Then K is embedded in the skew matrix
+
+    [ 0   K ]
+    [-K'  0 ],
+
+whose symmetric scaling scales the rows and the columns of K apart, and whose eigenvalues are the
+singular values of K. If no attempt passes its check, the derivative is refused.
 """
+
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from equilib._support.arrays import Mask, Matrix, Vector
+from equilib._support.arrays import Mask, Vector
 from equilib._support.csr import Csr
+from equilib.derivatives.products import submatrix
+from equilib.derivatives.pseudoinverse import PseudoInverse
 from equilib.errors import UnsupportedProblem
 from equilib.kkt import scaling
 from equilib.linsolvers.auto import choose
-from equilib.linsolvers.base import Factorization, LinearSolver
-from equilib.linsolvers.krylov import fgmres
-from equilib.linsolvers.matrix import KKTMatrix, flip
+from equilib.linsolvers.base import LinearSolver
+from equilib.linsolvers.matrix import KKTMatrix
+from equilib.linsolvers.sparse_lu import SparseLU
 
-# Near the root of rounding: factors without pivoting lose as many digits as the shift leaves.
-_SHIFTS = (1e-9, 1e-7, 1e-5)
-_ACCURACY, _ENOUGH = 1e-13, 1e-7  # Residuals: what is aimed at, and what a singular system allows.
-_STEPS = 40  # Each step gains several digits, unless an eigenvalue lies near the shift.
-_STEADY = 1e-3  # What rho R shrinks by less than this share counts as being mapped to zero.
+# Factors without pivoting lose as many digits as the shift leaves, so the first is near the root
+# of rounding. The last tells small singular values from zero, if the factors are good enough.
+_SHIFTS = (1e-9, 1e-7, 1e-5, 1e-12)
+_PIVOT_THRESHOLD = 0.01  # The usual choice where stability matters more than fill.
+_NEGLIGIBLE = 1e-6  # Of a null vector's largest entry.
+
+
+class _Form(NamedTuple):
+    """A scaled matrix, and which of its rows and columns are those of K."""
+
+    matrix: KKTMatrix
+    scale: Vector
+    rows: slice
+    columns: slice
 
 
 class System:
-    """K, for the unknowns that are `free`. Vectors have the whole length of z.
+    """Vectors have the whole length of z, and are zero for what is not `free`.
 
-    Attributes
-    ----------
-    scale : natural units, for the free unknowns
-    idle : a scaled vector that K maps to zero, as irregular as can be; all zeros if there is none
+    `noise` is the relative error of the matrix's entries.
     """
 
-    def __init__(self, whole: KKTMatrix, free: Mask, linsolver: LinearSolver | None) -> None:
-        kept = np.concatenate([free, np.ones(whole.r, bool)])
-        entries: Matrix = whole.tocsr()[kept][:, kept]
-        n, self._size = int(np.count_nonzero(free[: whole.n])), int(np.count_nonzero(free))
-        self._free, self.factorizations, self.notes = free, 0, list[str]()
-        self.linsolver, self.scale, self.idle = linsolver, np.ones(self._size), self.probe()
-        self._matrix: KKTMatrix | None = None
-        self._mirror: Factorization | None = None
-        if n:
-            matrix = KKTMatrix(Csr.of(sp.csr_array(entries)), n, self._size - n)
-            far = np.full(self._size, np.inf)
-            self.scale = scaling.equilibrate(matrix, np.zeros(self._size), -far, far)
-            self._matrix = scaling.scaled(matrix, self.scale)
-            self._prepare(self._matrix, linsolver)
+    def __init__(
+        self, whole: KKTMatrix, free: Mask, linsolver: LinearSolver | None, noise: float
+    ) -> None:
+        self.linsolver, self.notes, self._factored = linsolver, list[str](), 0
+        matrix = submatrix(whole, free)
+        # Such as the price of a row whose variables are all fixed. It has no natural unit.
+        self._isolated = np.zeros(len(free), bool)
+        self._isolated[free] = _isolated(matrix)
+        coupled = free & ~self._isolated
+        self._coupled, self._size = np.flatnonzero(coupled), len(free)
+        if self._isolated.any():
+            matrix = submatrix(whole, coupled)
+        self._inverse: PseudoInverse | None = None
+        self._attempts = self._prepare(matrix, linsolver, noise)
+        if len(self._coupled):
+            self._form, self._inverse = next(self._attempts)
 
-    def probe(self) -> Vector:
-        return np.random.default_rng(0).uniform(-1, 1, self._size)
+    @property
+    def factorizations(self) -> int:
+        return self._factored + bool(self._inverse and self._inverse.mirror)
 
-    def _prepare(self, matrix: KKTMatrix, named: LinearSolver | None) -> None:
-        for self.linsolver, _ in [(named, "")] if named else choose(matrix):
-            workspace = self.linsolver.analyse(matrix)
-            for self._shift in _SHIFTS:
+    def _prepare(
+        self, matrix: KKTMatrix, named: LinearSolver | None, noise: float
+    ) -> Iterator[tuple[_Form, PseudoInverse]]:
+        """Each factorisation that passes its probe, and in the end a refusal."""
+        failure = ""
+        for form, linsolver, note in _candidates(matrix, named):
+            self.notes += [f"{failure}; {note}."] if failure else []
+            self.linsolver, workspace = linsolver, linsolver.analyse(form.matrix)
+            for shift in _SHIFTS:
+                self._factored += 1
                 try:
-                    self._factors = self._factored(workspace, matrix)
-                    self.idle = self._idle_part(self.probe(), False, check=True)
-                    return
+                    yield form, PseudoInverse(form.matrix, linsolver, workspace, shift, noise)
+                    reason = "its solution does not meet the equations"
                 except np.linalg.LinAlgError as error:
-                    failure = f"{self.linsolver.name} failed ({error})"
-            self.notes.append(f"{failure}; auto fell back on the next linear solver.")
-        raise UnsupportedProblem(f"For the derivative, {failure}. Try linsolver='sparse-lu'.")
+                    reason = str(error)
+            failure = f"{linsolver.name} failed ({reason})"
+        remedy = "Try linsolver='auto'." if named else "The answer is too sensitive to its data."
+        raise UnsupportedProblem(f"No derivative passed its check: {failure}. {remedy}")
 
-    def _factored(self, workspace: Factorization, matrix: KKTMatrix) -> Factorization:
-        self.factorizations += 1
-        workspace.factor(matrix, np.r_[np.full(self._size, self._shift), np.ones(matrix.r)])
-        return workspace
+    def solve(self, rhs: Vector, transposed: bool = False) -> tuple[Vector, Vector | None]:
+        """t with K t = rhs, or K't = rhs. If there is none, the nearest, and the proof of that.
 
-    def _times(self, z: Vector, transposed: bool) -> Vector:
-        assert self._matrix is not None
-        return transposed_product(self._matrix, z) if transposed else self._matrix.times(z)
-
-    def _inverse(self, rhs: Vector, transposed: bool) -> Vector:
-        matrix = self._matrix
-        assert matrix is not None
-        padded = np.concatenate([rhs, np.zeros(matrix.r)])
-        if not transposed:
-            return self._factors.solve(padded, _ACCURACY)[: self._size]
-        if self._mirror is None:
+        The proof is a vector y with y'K = 0, or y'K' = 0, and y'rhs > 0.
+        """
+        t, proof = np.zeros(len(rhs)), np.where(self._isolated, rhs, 0.0)
+        while self._inverse is not None and rhs.any():
             try:
-                return self._factors.solve_transposed(padded, _ACCURACY)[: self._size]
-            except NotImplementedError:
-                assert self.linsolver is not None
-                mirrored = matrix.mirrored()
-                self._mirror = self._factored(self.linsolver.analyse(mirrored), mirrored)
-        return flip(self._mirror.solve(flip(padded, matrix.n), _ACCURACY)[: self._size], matrix.n)
+                step, residual = self._inverse.solve(self._scaled(rhs, transposed), transposed)
+            except np.linalg.LinAlgError:
+                self._try_next()
+                continue
+            t = self._unscaled(step, transposed)
+            if residual is not None:
+                proof += self._unscaled(_cleaned(residual), not transposed)
+            break
+        return t, proof if proof.any() else None
 
-    def _idle_part(self, vector: Vector, transposed: bool, check: bool = False) -> Vector:
-        first = size = float(np.linalg.norm(vector))
-        for step in range(_STEPS):
-            image = self._inverse(vector, transposed)
-            if check and not step:
-                error = vector - self._times(image, transposed) - self._shift * image
-                if not np.linalg.norm(error) <= _STEADY * first:
-                    raise np.linalg.LinAlgError("its factors are not accurate")
-            before, vector = vector, self._shift * image
-            size = float(np.linalg.norm(vector))
-            # A probe has about 1 / sqrt(size) of its length along any one direction.
-            if not size > (1e-5 / np.sqrt(self._size) if check else _ACCURACY) * first:
-                return np.zeros(self._size)
-            if np.linalg.norm(vector - before) < (_STEADY if check else _ENOUGH) * size:
-                break
-        return vector
+    def _try_next(self) -> None:
+        attempt = next(self._attempts, None)
+        if attempt is None:
+            raise UnsupportedProblem(
+                "An earlier derivative here failed its check, so none is given."
+            )
+        self._form, self._inverse = attempt
 
-    def solve_scaled(self, rhs: Vector, transposed: bool = False) -> Vector:
-        """In natural units, and for the free unknowns only."""
-        if self._matrix is None:
-            return np.zeros(self._size)
-        singular = self.idle.any()
-        for _ in range(2 * singular):  # The second time takes out the first's rounding.
-            rhs = rhs - self._idle_part(rhs, transposed)
+    def estimate(self, rhs: Vector) -> Vector:
+        """The solution of K t = rhs to a few digits, unchecked."""
+        if self._inverse is None:
+            return np.zeros(len(rhs))
+        return self._unscaled(self._inverse.correction(self._scaled(rhs, False), False), False)
 
-        def apply(z: Vector) -> Vector:
-            return self._times(z, transposed)
+    def null_support(self, transposed: bool = False) -> Mask:
+        """Where some vector that K, or K', maps to zero is not zero."""
+        if self._inverse is None or self._inverse.null is None:
+            return self._isolated
+        return self._isolated | (self._unscaled(_cleaned(self._inverse.null), transposed) != 0)
 
-        def precondition(residual: Vector) -> Vector:
-            return self._inverse(residual, transposed)
+    def equation_units(self) -> Vector:
+        """The natural size of each entry of a right-hand side; 1 where nothing tells."""
+        units = np.ones(self._size)
+        if self._inverse is not None:
+            units[self._coupled] = 1 / self._form.scale[self._form.rows]
+        return units
 
-        step = fgmres(apply, precondition, rhs, _ACCURACY, _STEPS)[0]
-        if np.linalg.norm(residual := rhs - apply(step)) > 100 * _ACCURACY * np.linalg.norm(rhs):
-            step += fgmres(apply, precondition, residual, _STEADY, _STEPS)[0]
-        for _ in range(2 * singular):
-            step -= self._idle_part(step, transposed)
-        return step
+    def _scaled(self, rhs: Vector, transposed: bool) -> Vector:
+        scale, places = self._form.scale, self._form.columns if transposed else self._form.rows
+        out = np.zeros(len(scale))
+        out[places] = scale[places] * rhs[self._coupled]
+        return out
 
-    def solve(self, rhs: Vector, transposed: bool = False) -> Vector:
-        """What is not free gets 0."""
-        out = np.zeros(len(rhs))
-        out[self._free] = self.scale * self.solve_scaled(self.scale * rhs[self._free], transposed)
+    def _unscaled(self, step: Vector, transposed: bool) -> Vector:
+        places = self._form.rows if transposed else self._form.columns
+        out = np.zeros(self._size)
+        out[self._coupled] = self._form.scale[places] * step[places]
         return out
 
 
-def transposed_product(matrix: KKTMatrix, z: Vector) -> Vector:
-    """[[W, -C'], [C, 0]]' z."""
-    entries, extended = matrix.tocsr().T, np.concatenate([z, np.zeros(matrix.r)])
-    image = entries @ extended
-    if matrix.r:
-        extended[: len(z)], extended[len(z) :] = 0.0, image[len(z) :]
-        image -= entries @ extended
-    return image[: len(z)]
+def _candidates(
+    matrix: KKTMatrix, named: LinearSolver | None
+) -> Iterator[tuple[_Form, LinearSolver, str]]:
+    """What to factor and with what, and a note for when it comes to that."""
+    size = matrix.n + matrix.m
+    form = _equilibrated(matrix, slice(size), slice(size))
+    for linsolver, _ in [(named, "")] if named else choose(form.matrix):
+        yield form, linsolver, f"auto fell back on {linsolver.name}"
+    # Eliminating the aggregates would fill K, so they stay unknowns.
+    K = matrix.tocsr(np.concatenate([np.zeros(size), np.ones(matrix.r)]))
+    skew = sp.csr_array(sp.bmat([[None, K], [-K.T, None]]))
+    skew.sum_duplicates()
+    embedding = KKTMatrix(Csr.of(skew), 2 * matrix.size, 0)
+    form = _equilibrated(embedding, slice(size), slice(matrix.size, matrix.size + size))
+    linsolver = named or SparseLU(pivot_threshold=_PIVOT_THRESHOLD)
+    yield form, linsolver, f"{linsolver.name} took over with rows and columns scaled apart"
+
+
+def _equilibrated(matrix: KKTMatrix, rows: slice, columns: slice) -> _Form:
+    far = np.full(matrix.n + matrix.m, np.inf)
+    scale = scaling.equilibrate(matrix, np.zeros(len(far)), -far, far)
+    return _Form(scaling.scaled(matrix, scale), scale, rows, columns)
+
+
+def _isolated(matrix: KKTMatrix) -> Mask:
+    """The unknowns whose row and column are both empty."""
+    empty = np.diff(matrix.entries.starts) == 0
+    if empty.any():
+        empty[matrix.entries.columns] = False
+    return empty[: matrix.n + matrix.m]
+
+
+def _cleaned(null: Vector) -> Vector:
+    return np.where(abs(null) > _NEGLIGIBLE * abs(null).max(), null, 0.0)
