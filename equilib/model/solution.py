@@ -71,7 +71,7 @@ class ModelSolution(Solution):
 
         Returns
         -------
-        An array of shape `expression.shape + parameter.shape`. Where the derivative does not exist,
+        An array of shape `expression.shape + parameter.shape`. Where that does not exist,
         there is a warning, and the choice is that of `equilib.sensitivity`.
         """
         d = self._source
@@ -82,7 +82,6 @@ class ModelSolution(Solution):
                 f"`{parameter.text}` is no parameter of the model that was solved."
             )
         z = np.concatenate([self.x, self.nu, self.lam])
-        self._sensitivity.warn_if_undefined()
         chain = ChainRule(d, expression, [symbol])
         found = chain.jacobian(self._sensitivity, z, self._parameters, entries)
         return found.reshape(expression.shape + parameter.shape)

@@ -1,41 +1,35 @@
-"""The chain rule from a model's parameters, through its equilibrium, to an expression."""
+"""The chain rule from a model's parameters, through its equilibrium, to an expression.
 
+    d expression / d p  =  (expression in z) (z in the data) (data in p)  +  (expression in p)
+
+The outer factors come from the graphs, and the middle one from a `Sensitivity`. A forward pass sees
+whether a change of p meets a kink, and a backward pass whether the expression is unique. So a
+result that is built from one kind of pass is checked by one irregular pass of the other kind.
+"""
+
+import warnings
 from collections.abc import Sequence
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
 
-from equilib._support.arrays import Indices, Vector
+from equilib._support.arrays import Indices, Mask, Vector
+from equilib.derivatives.linearization import Fault, Reason
+from equilib.derivatives.pseudoinverse import probe
 from equilib.derivatives.sensitivity import Sensitivity
 from equilib.errors import InvalidProblem
 from equilib.model.algebra.expression import Expression
-from equilib.model.algebra.graphs import Compiled, Graph, stacked
+from equilib.model.algebra.graphs import Graph, depends, stacked
+from equilib.model.derivation.directional import Directional, unit
 from equilib.model.derivation.kkt_conditions import Derivation
 from equilib.model.derivation.layout import Block
 from equilib.model.parts import Symbol
 
-_DATA = ("f", "b", "h", "lb", "ub")
-
-
-class _Products:
-    """A graph's Jacobian in `moving`, times a vector from either side."""
-
-    def __init__(self, graph: Graph, moving: Graph, inputs: list[Graph]) -> None:
-        seeds = ca.MX.sym("seed", moving.numel()), ca.MX.sym("seed", graph.numel())
-        self._forward, self._backward = (
-            Compiled([*inputs, seed], ca.jtimes(graph, moving, seed, backwards))
-            for seed, backwards in zip(seeds, (False, True), strict=True)
-        )
-
-    def forward(self, z: Vector, parameters: Vector, rates: Vector) -> Vector:
-        """A slope that is undefined, as that of x**p in p at x = 0, is taken as none."""
-        return np.nan_to_num(self._forward(z, parameters, rates), posinf=0.0, neginf=0.0)
-
-    def backward(self, z: Vector, parameters: Vector, weights: Vector) -> Vector:
-        out = self._backward(z, parameters, weights)
-        for k in np.flatnonzero(~np.isfinite(out)):  # One such slope has spoilt a whole sum.
-            out[k] = weights @ self.forward(z, parameters, _unit(k, len(out)))
-        return out
+_NOT_SMOOTH = (
+    "{} has a kink, a jump or an infinite slope at this value of {}, so there is no derivative. "
+    "The one given is a finite stand-in."
+)
 
 
 class ChainRule:
@@ -43,41 +37,106 @@ class ChainRule:
 
     def __init__(self, d: Derivation, expression: Expression, moving: Sequence[Symbol]) -> None:
         blocks = d.variables, d.multipliers, *d.prices
-        z, rates = stacked([block.graph for block in blocks]), Block(moving).graph
+        z, self._moving = stacked([block.graph for block in blocks]), Block(moving)
         inputs, graph = [z, d.parameters.graph], d.expanded(expression.graph)
         for symbol in d.parts.symbols_in(graph):
             if not any(symbol in block.spans for block in (*blocks, d.parameters)):
                 raise InvalidProblem(f"{symbol.name!r} was added after this solve. Solve again.")
-        self.value, self._size = Compiled(inputs, graph), rates.numel()
-        self._reading = _Products(graph, stacked([z, rates]), inputs)
+        self._derivation, self._text = d, expression.text
+        self._n, self._size = d.variables.size + d.multipliers.size, z.numel()
+        every = self._size + np.arange(d.parameters.size)
+        self._places = np.concatenate([every[:0], *(every[d.parameters.spans[s]] for s in moving)])
+        both = stacked([z, self._moving.graph]), np.r_[np.arange(self._size), self._places]
+        self._expression = Directional(graph, inputs, *both)
+        self.value = self._expression.value
         if tuple(moving) not in d.effects:
-            d.effects[tuple(moving)] = _Products(_data(d), rates, inputs)
-        self._effects: _Products = d.effects[tuple(moving)]
-        n = d.variables.size + d.multipliers.size
-        self._cuts = np.cumsum([n, d.prices[0].size, d.prices[1].size, n])
+            data = Directional(_data(d), inputs, self._moving.graph, self._places)
+            d.effects[tuple(moving)] = data
+        self._data: Directional = d.effects[tuple(moving)]
 
     def jacobian(self, at: Sensitivity, z: Vector, parameters: Vector, entries: Indices) -> Vector:
-        """By columns or by rows, whichever are fewer."""
-        out = np.empty((self.value.size, len(entries)))
+        """By columns or by rows, whichever are fewer. It warns if this is no true derivative."""
+        point, out = np.concatenate([z, parameters]), np.empty((self.value.size, len(entries)))
+        faults: list[Fault | str | None] = []
         if len(entries) > len(out):
             for row in range(len(out)):
-                out[row] = self.gradient(at, z, parameters, _unit(row, len(out)))[entries]
-            return out
-        for column, entry in enumerate(entries):
-            rates = _unit(entry, self._size)
-            data = np.split(self._effects.forward(z, parameters, rates), self._cuts)
-            tangent = at.jvp(**dict(zip(_DATA, data, strict=True)))
-            out[:, column] = self._reading.forward(z, parameters, np.concatenate([*tangent, rates]))
+                gradient, fault = self._backward(at, point, unit(row, len(out)), entries)
+                out[row] = gradient[entries]
+                faults.append(fault)
+            faults += self._forward(at, point, self._irregular(point, entries))[1]
+        else:
+            for column, entry in enumerate(entries):
+                out[:, column], found = self._forward(at, point, unit(entry, self._moving.size))
+                faults += found
+            if at.notes and out.size:
+                faults.append(self._backward(at, point, probe(len(out)), entries[:0])[1])
+        _warn(faults, len(entries))
         return out
 
-    def gradient(self, at: Sensitivity, z: Vector, parameters: Vector, weights: Vector) -> Vector:
-        """That of a weighted sum of the expression's entries."""
-        x, nu, lam, direct = np.split(
-            self._reading.backward(z, parameters, weights), self._cuts[:3]
+    def gradient(
+        self,
+        at: Sensitivity,
+        z: Vector,
+        parameters: Vector,
+        weights: Vector,
+        entries: Indices | None = None,
+    ) -> Vector:
+        """That of a weighted sum of the expression's entries. Only `entries` of it are checked.
+
+        The caller is to warn if `at` has no derivative at all.
+        """
+        point = np.concatenate([z, parameters])
+        entries = np.arange(self._moving.size) if entries is None else entries
+        gradient, fault = self._backward(at, point, weights, entries)
+        if at.exists:
+            faults = self._forward(at, point, self._irregular(point, entries))[1]
+            _warn([fault, *faults], len(entries))
+        return gradient
+
+    def _irregular(self, point: Vector, entries: Indices) -> Vector:
+        """Rates for these entries, each in proportion to its value."""
+        rates, values = np.zeros(self._moving.size), point[self._places[entries]]
+        rates[entries] = (2 + probe(len(entries))) * np.where(values == 0, 1.0, values)
+        return rates
+
+    def _forward(
+        self, at: Sensitivity, point: Vector, rates: Vector
+    ) -> tuple[Vector, list[Fault | str | None]]:
+        data, data_kinks = self._data.forward(point, rates)
+        tangent, fault = at._tangent(*np.split(data, [self._size, self._size + self._n]))
+        slopes, kinks = self._expression.forward(point, np.concatenate([tangent, rates]))
+        faults: list[Fault | str | None] = [fault]
+        for what, found in ("The model", data_kinks), (f"`{self._text}`", kinks):
+            if found.any():
+                moved = (s for s, span in self._moving.spans.items() if rates[span].any())
+                faults.append(_NOT_SMOOTH.format(what, " or ".join(repr(s.name) for s in moved)))
+        return slopes, faults
+
+    def _backward(
+        self, at: Sensitivity, point: Vector, weights: Vector, entries: Indices
+    ) -> tuple[Vector, Fault | None]:
+        wanted = np.zeros(self._moving.size, bool)
+        wanted[entries] = True
+        in_z, direct = np.split(
+            self._expression.backward(point, weights, np.r_[self._may_move(at), wanted]),
+            [self._size],
         )
-        found = at.vjp(x, nu=nu, lam=lam)
-        data = np.concatenate([found[key] for key in _DATA])
-        return direct + self._effects.backward(z, parameters, data)
+        *in_data, fault = at._adjoint(in_z)
+        return direct + self._data.backward(point, np.concatenate(in_data), wanted), fault
+
+    def _may_move(self, at: Sensitivity) -> Mask:
+        """The entries of z that are free, or on a bound that holds the parameters."""
+        moves = ~at._linear.fixed
+        moves[: self._n] |= self._has_moving_bound
+        return moves
+
+    @cached_property
+    def _has_moving_bound(self) -> Mask:
+        found = np.zeros(self._n, bool)
+        for bound in self._derivation.bounds:
+            if depends(bound, self._moving.graph):
+                found |= ca.which_depends(bound, self._moving.graph, 1, True)
+        return found
 
 
 def _data(d: Derivation) -> Graph:
@@ -87,5 +146,9 @@ def _data(d: Derivation) -> Graph:
     return stacked([d.expanded(d.F) - pull, slacks, *d.bounds])
 
 
-def _unit(k: int | np.integer, size: int) -> Vector:
-    return 1.0 * (np.arange(size) == k)
+def _warn(faults: Sequence[Fault | str | None], entries: int) -> None:
+    """Several entries, such as a network's demands, can move together and stay consistent."""
+    for fault in filter(None, faults):
+        if entries == 1 or not (isinstance(fault, Fault) and fault.reason is Reason.INFEASIBLE):
+            warnings.warn(str(fault), stacklevel=4)
+            return
