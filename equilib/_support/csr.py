@@ -11,6 +11,7 @@ from equilib._support.memory import require_indices
 
 # Unsigned indices spare numba its test for negative ones.
 INDEX = np.uint32
+_LONG_ROW = 16  # Entries. A shorter row is done before a vectorised loop has been set up.
 _REMEDY = "Keep any low-rank part in a LowRankUpdate."
 
 
@@ -34,12 +35,12 @@ class Csr(NamedTuple):
 
     @staticmethod
     def blank(height: int, width: int, entries: int) -> "Csr":
-        """Room for a kernel to fill. numpy asks for large pages, which numba does not."""
+        """Space for a kernel to fill. numpy asks for large pages, which numba does not."""
         require_indices(entries, "This matrix", _REMEDY)
         return Csr(np.zeros(height + 1, INDEX), np.empty(entries, INDEX), np.empty(entries), width)
 
     def cut(self, entries: int) -> "Csr":
-        """Without the room that was not needed."""
+        """Without the space that was not needed."""
         return Csr(self.starts, self.columns[:entries], self.values[:entries], self.width)
 
     @property
@@ -90,12 +91,12 @@ def multiply_rows(matrix: Csr, x: Vector, out: Vector, first: int) -> None:
     while row < np.uint64(len(out)):
         start, end = np.uint64(starts[row]), np.uint64(starts[row + one])
         length, total = end - start, 0.0
-        if length >= 16 and columns[end - one] - columns[start] + one == length:
+        if length >= _LONG_ROW and columns[end - one] - columns[start] + one == length:
             # An unbroken run of columns, as in a dense matrix, needs no indices and vectorises.
             run, window = values[start:end], x[columns[start] :]
             for k in range(len(run)):
                 total += run[k] * window[k]
-        elif length >= 16 and row + 1 < len(out) and starts[row + 2] - end == length:
+        elif length >= _LONG_ROW and row + 1 < len(out) and starts[row + 2] - end == length:
             # Shared rows come in like pairs that read the same cache lines: take two at once.
             following = 0.0
             while start < end:
@@ -104,7 +105,7 @@ def multiply_rows(matrix: Csr, x: Vector, out: Vector, first: int) -> None:
                 start += one
             out[row], total, row = total, following, row + one
         else:
-            while start < end:  # Most rows are too short for a vectorised loop to pay.
+            while start < end:
                 total += values[start] * x[columns[start]]
                 start += one
         out[row] = total
@@ -113,7 +114,10 @@ def multiply_rows(matrix: Csr, x: Vector, out: Vector, first: int) -> None:
 
 @kernel
 def multiply_through(matrix: Csr, z: Vector, extended: Vector, out: Vector) -> None:
-    """The first rows' products with z, extended by the negated products of the last rows."""
+    """The first rows' products with z, extended by the negated products of the last rows.
+
+    For a KKTMatrix, those are the aggregates V'x.
+    """
     for i in range(len(z)):
         extended[i] = z[i]
     extra = extended[len(z) :]

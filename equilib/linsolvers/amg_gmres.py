@@ -1,7 +1,12 @@
 """Flexible GMRES, preconditioned by algebraic multigrid and a Schur complement.
 
 Multigrid is no preconditioner for a whole saddle-point matrix, so it acts on the primal block H
-alone. Rows and aggregates form a border, whose Schur complement is small and dense.
+alone. Rows and aggregates form a border, whose Schur complement S is small and dense:
+
+    [ H  B ] [x]   [r]      S = E - C H^-1 B,
+    [ C  E ] [y] = [s],     y = S^-1 (s - C H^-1 r),    x = H^-1 r - H^-1 B y.
+
+The preconditioner is this formula with one V-cycle in place of H^-1.
 """
 
 from typing import Any, ClassVar
@@ -22,6 +27,10 @@ from equilib.linsolvers.matrix import KKTMatrix
 _COARSEST = 300  # Unknowns. Factoring so few is quicker than another level.
 _MOST_FACTORED = 3000  # Even a dense level of this size is factored within a second or two.
 _LEAST_GAIN = 0.95  # A level that keeps more of its unknowns than this is not worth its cost.
+_STRONG = 0.25  # Ruge and Stuben's threshold for a strong connection.
+_MOST_DRIFT = 30.0  # Once a diagonal entry has moved by this factor, the interpolation is stale.
+_SMALL_PRODUCT = 1e7  # Entries. So few fit on any machine.
+_REMEDY = "It suits meshes; try algorithm='fbf'."
 
 
 class AmgGmres(LinearSolver):
@@ -44,7 +53,9 @@ def _transfers(H: Matrix) -> tuple[Matrix, Matrix] | None:
     """Restriction and prolongation, or None if H cannot be coarsened. Nothing is random."""
     classical = library("pyamg.classical")
     H = sp.csr_array(H, copy=True)  # pyamg writes to its matrix.
-    strong = library("pyamg.strength").classical_strength_of_connection(H, theta=0.25, norm="min")
+    strong = library("pyamg.strength").classical_strength_of_connection(
+        H, theta=_STRONG, norm="min"
+    )
     coarse = classical.split.RS(strong, second_pass=False)
     if not 0 < coarse.sum() < _LEAST_GAIN * len(coarse):
         return None
@@ -55,11 +66,11 @@ def _transfers(H: Matrix) -> tuple[Matrix, Matrix] | None:
 def _coarser(H: Matrix, restrict: Matrix, prolong: Matrix) -> Matrix:
     """On a graph unlike a mesh this product fills in, so its size is bounded first."""
     terms = np.diff(prolong.indptr).astype(float)
-    if terms.max() ** 2 * H.nnz > 1e7:
+    if terms.max() ** 2 * H.nnz > _SMALL_PRODUCT:
         reach = sp.csr_array((terms[H.indices], H.indices, H.indptr), H.shape).sum(axis=1)
         entries = min(float(terms @ reach), float(prolong.shape[1]) ** 2)
-        require_memory(3 * entries, "amg-gmres", "It suits meshes; try algorithm='fbf'.")
-        require_indices(entries, "amg-gmres", "It suits meshes; try algorithm='fbf'.")
+        require_memory(3 * entries, "amg-gmres", _REMEDY)
+        require_indices(entries, "amg-gmres", _REMEDY)
     return sp.csr_array(restrict @ (H @ prolong))
 
 
@@ -111,12 +122,12 @@ class _AmgGmres(Factorization):
     def __init__(self, options: AmgGmres) -> None:
         self._options = options
         self._multigrid: Any = None
-        self._most_steps, self._pivots = 0, np.empty(0)
+        self._most_steps, self._coarsened_diagonal = 0, np.empty(0)
 
     def _load(self, matrix: KKTMatrix) -> None:
         n, full = matrix.n, matrix.tocsr()
-        self._matrix, self._D, self._bottom = matrix, full[:n, :n], full[n:, :n]
-        self._right = full[:n, n:].T.toarray()
+        self._matrix, self._D, self._C = matrix, full[:n, :n], full[n:, :n]
+        self._Bt = full[:n, n:].T.toarray()
         # Gauss-Seidel diverges on a weak diagonal, so the preconditioner's is made strong enough.
         skew = abs(self._D - self._D.T).sum(axis=1) / 2
         self._floor = np.maximum(skew - self._D.diagonal(), 0)
@@ -126,31 +137,31 @@ class _AmgGmres(Factorization):
             self._load(matrix)
         n = matrix.n
         self._apply = matrix.shifted(diagonal)
-        own = diagonal[:n] if n <= _COARSEST else np.maximum(diagonal[:n], self._floor)
-        H = self._D + sp.diags_array(own)
+        added = diagonal[:n] if n <= _COARSEST else np.maximum(diagonal[:n], self._floor)
+        H = self._D + sp.diags_array(added)
         H.indices, H.indptr = H.indices.astype(np.int32), H.indptr.astype(np.int32)
-        # The old interpolation knows nothing of unknowns that have since been held at a bound.
-        pivots = H.diagonal()
+        # The old interpolation knows nothing of unknowns that have since been fixed at a bound.
+        new, old = H.diagonal(), self._coarsened_diagonal
         if (
             self._multigrid is None
             or self._most_steps > self._options.rebuild_after
-            or ((pivots > 30 * self._pivots).any() or (30 * pivots < self._pivots).any())
+            or ((new > _MOST_DRIFT * old) | (_MOST_DRIFT * new < old)).any()
         ):
-            self._multigrid, self._pivots = _Multigrid(H), pivots
+            self._multigrid, self._coarsened_diagonal = _Multigrid(H), new
         else:
             self._multigrid.refresh(H)
         self._most_steps = 0
-        self._responses = np.array([self._multigrid.cycle(column) for column in self._right])
-        self._responses = self._responses.reshape(self._right.shape)
-        self._schur = PivotedLU(np.diag(diagonal[n:]) - self._bottom @ self._responses.T)
+        cycled = [self._multigrid.cycle(column) for column in self._Bt]
+        self._solved_Bt = np.array(cycled).reshape(self._Bt.shape)  # The transpose of H^-1 B.
+        self._schur = PivotedLU(np.diag(diagonal[n:]) - self._C @ self._solved_Bt.T)
 
     def solve(self, rhs: Vector, tolerance: float) -> Vector:
         n = self._D.shape[0]
 
         def precondition(residual: Vector) -> Vector:
             x = self._multigrid.cycle(residual[:n])
-            y = self._schur.solve(residual[n:] - self._bottom @ x)
-            return np.concatenate([x - y @ self._responses, y])
+            y = self._schur.solve(residual[n:] - self._C @ x)
+            return np.concatenate([x - y @ self._solved_Bt, y])
 
         max_steps = self._options.max_steps
         solution, steps = fgmres(self._apply, precondition, rhs, tolerance, max_steps)

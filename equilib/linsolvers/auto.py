@@ -1,6 +1,9 @@
-"""The automatic choice of a linear solver, by what each would cost."""
+"""The automatic choice of a linear solver, by what each would cost.
 
-from math import inf
+Costs are those of one factorisation with its solves, in the nanoseconds of `elimination.costs`.
+"""
+
+from functools import cache
 
 import numpy as np
 
@@ -13,10 +16,15 @@ from equilib.linsolvers.ldu import LDU
 from equilib.linsolvers.matrix import KKTMatrix
 from equilib.linsolvers.sparse_lu import SparseLU
 
-# In the nanoseconds of the elimination's costs.
 _ANALYSIS = 10.0  # For each entry: ordering it, spread over the factorisations of a solve.
 _COARSENING, _GMRES_STEP = 150.0, 8.0  # For each entry.
+_DENSE_PASS = 2.0  # For each entry of a dense block that is copied, or multiplied by a vector.
 _SOLVES, _STEPS = 4, 10  # For each factorisation; and for each solve, where multigrid works well.
+_DISSECTION_GAIN = 4  # Nested dissection rarely beats minimum degree by more than this factor.
+# A row's other entries may sum to these multiples of its diagonal. Equilibration disturbs the
+# balance of a diffusion row a little, and that of a few rows more.
+_DIFFUSION_SUM, _MIXED_SUM, _REGULAR_ROWS = 1.2, 0.9, 0.95
+_MIXED = 0.1  # A row is no diffusion if more than this share of its other entries is positive.
 
 
 def choose(matrix: KKTMatrix) -> list[tuple[LinearSolver, str]]:
@@ -25,30 +33,22 @@ def choose(matrix: KKTMatrix) -> list[tuple[LinearSolver, str]]:
     if size <= WHOLE_UP_TO:
         return [(DenseLU(), "the system is tiny")]
     border, pivoting = size - n, (SparseLU(), "it pivots")
-    dense = DENSE_PRODUCT * n * n * (n / 3 + border / 2) + 2.0 * n * (n + _SOLVES * border)
+    dense = DENSE_PRODUCT * n * n * (n / 3 + border / 2) + _DENSE_PASS * n * (n + _SOLVES * border)
     filled = (DenseLU(), f"{entries / (n * (n + 2.0 * border)):.0%} of the entries are filled")
     if dense < _ANALYSIS * entries:  # Even to count the fill would cost more.
         return [filled, pivoting]
-    multigrid, step = inf, _GMRES_STEP * entries + 2.0 * n * border
-
-    def suits_multigrid(cost: float) -> bool:
-        nonlocal multigrid
-        estimate = (_COARSENING + _GMRES_STEP * border) * entries + _SOLVES * _STEPS * step
-        if cost > estimate and multigrid == inf and _multigrid_converges(matrix):
-            multigrid = estimate
-        return 4 * multigrid < cost  # Nested dissection rarely saves more than this factor.
-
-    plan = plan_for(matrix, suits_multigrid)
-    cost = plan.split.cost
-    sparse = (LDU(), "the system is sparse")
-    suits_multigrid(cost)
-    if dense < min(cost, multigrid):
-        return [filled, pivoting]
-    if multigrid < cost:
+    step = _GMRES_STEP * entries + _DENSE_PASS * n * border
+    multigrid = (_COARSENING + _GMRES_STEP * border) * entries + _SOLVES * _STEPS * step
+    converges = cache(lambda: _multigrid_converges(matrix))
+    plan = plan_for(matrix, lambda cost: _DISSECTION_GAIN * multigrid < cost and converges())
+    direct, sparse = plan.split.cost, (LDU(), "the system is sparse")
+    if multigrid < direct and multigrid <= dense and converges():
         why = f"W suits multigrid, and its factors would have {plan.entries:.1e} entries"
         # Beyond so many steps, factoring is cheaper after all.
-        patience = int(np.clip(cost / (_SOLVES * step), 2 * _STEPS, 10 * _STEPS))
-        return [(AmgGmres(max_steps=patience), why), sparse, pivoting]
+        max_steps = int(np.clip(direct / (_SOLVES * step), 2 * _STEPS, 10 * _STEPS))
+        return [(AmgGmres(max_steps=max_steps), why), sparse, pivoting]
+    if dense < direct:
+        return [filled, pivoting]
     if not matrix.r and np.append(matrix.entries.values, 0)[plan.graph.diagonal].min() < 0:
         return [(SparseLU(), "W has a negative diagonal entry, so pivoting is needed")]
     return [sparse, pivoting]
@@ -59,9 +59,8 @@ def _multigrid_converges(matrix: KKTMatrix) -> bool:
     entries must be so weak that smoothing alone converges.
     """
     D = matrix.tocsr()[: matrix.n, : matrix.n]
-    own = D.diagonal()
-    others = abs(D).sum(axis=1) - own
-    positive = (D.sum(axis=1) - own + others) / 2
-    # Equilibration disturbs the balance of a row a little, and that of a few rows more.
-    allowed = np.where(positive > 0.1 * others, 0.9, 1.2) * own
-    return bool((own > 0).all() and np.mean(others + positive / 4 <= allowed) > 0.95)
+    diagonal = D.diagonal()
+    others = abs(D).sum(axis=1) - diagonal
+    positive = (D.sum(axis=1) - diagonal + others) / 2
+    allowed = np.where(positive > _MIXED * others, _MIXED_SUM, _DIFFUSION_SUM) * diagonal
+    return bool((diagonal > 0).all() and np.mean(others + positive / 4 <= allowed) > _REGULAR_ROWS)

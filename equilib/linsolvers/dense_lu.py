@@ -1,4 +1,11 @@
-"""LAPACK's LU, after folding the constraint rows into the primal block."""
+"""LAPACK's LU of the condensed system, from which the multipliers have been eliminated.
+
+With the diagonal (h, d) and theta = 1 / d,
+
+    (W + diag(h) + C' diag(theta) C) dx = r_x + C' (theta r_y),    dy = theta (r_y - C dx).
+
+A row whose d is too small to divide by stays in the system, as a border.
+"""
 
 from collections.abc import Callable
 from typing import ClassVar
@@ -13,9 +20,10 @@ from equilib._support.memory import require_memory
 from equilib.linsolvers.base import Factorization, LinearSolver
 from equilib.linsolvers.matrix import KKTMatrix, flip
 
-_TOO_STIFF = 3e-11  # Dividing by a row's diagonal below this would drown W in rounding.
-_ABSENT = 1e20  # Above this, the row adds nothing.
-WHOLE_UP_TO = 48  # Unknowns. Up to here, folding the rows takes longer than it saves.
+_LEAST_D = 3e-11  # Dividing by less would drown W in rounding.
+_NEGLIGIBLE_THETA = 1e-20  # Such a row adds nothing: its multiplier is fixed.
+WHOLE_UP_TO = 48  # Unknowns. Up to here, condensing takes longer than it saves.
+_CHEAP_SOLVES_FROM = 60  # Variables. A factorisation costs about n / 3 solves.
 
 
 class DenseLU(LinearSolver):
@@ -27,7 +35,7 @@ class DenseLU(LinearSolver):
         n = matrix.n
         entries = 4.0 * n * (n + matrix.m + matrix.r)
         require_memory(entries, "dense-lu", "Use linsolver='ldu' or 'auto'.")
-        return _Whole() if matrix.size <= WHOLE_UP_TO else _Folded()
+        return _Uncondensed() if matrix.size <= WHOLE_UP_TO else _Condensed()
 
 
 class PivotedLU:
@@ -44,7 +52,7 @@ class PivotedLU:
         return dgetrs(self._lu, self._pivots, rhs, 1 - transposed)[0] if len(rhs) else rhs
 
 
-class _Whole(Factorization):
+class _Uncondensed(Factorization):
     def factor(self, matrix: KKTMatrix, diagonal: Vector) -> None:
         array = matrix.block(range(matrix.size), range(matrix.size))
         array.flat[:: matrix.size + 1] += diagonal
@@ -57,7 +65,7 @@ class _Whole(Factorization):
         return self._lu.solve(rhs, transposed=True)
 
 
-class _Folded(Factorization):
+class _Condensed(Factorization):
     _matrix: KKTMatrix | None = None
 
     def _load(self, matrix: KKTMatrix) -> None:
@@ -65,30 +73,28 @@ class _Folded(Factorization):
         variables, aggregates = range(n), range(n + m, matrix.size)
         self._matrix, self._W = matrix, matrix.block(variables, variables)
         self._C = matrix.block(range(n, n + m), variables)
-        self._U, self._Vt = (
-            matrix.block(variables, aggregates),
-            -matrix.block(aggregates, variables),
-        )
-        self._weighted, self.solves_are_cheap = np.empty_like(self._C), n >= 60
+        self._U = matrix.block(variables, aggregates)
+        self._Vt = -matrix.block(aggregates, variables)
+        self._weighted, self.solves_are_cheap = np.empty_like(self._C), n >= _CHEAP_SOLVES_FROM
         if matrix.r:
             self._W += self._U @ self._Vt
 
     def factor(self, matrix: KKTMatrix, diagonal: Vector) -> None:
         if matrix is not self._matrix:
             self._load(matrix)
-        n, softness = matrix.n, diagonal[matrix.n : matrix.n + matrix.m]
-        self._kept = (softness < _TOO_STIFF).nonzero()[0]
-        self._stiffness = 1 / softness
-        self._stiffness[self._kept] = 0
-        folded = _weigh_rows(self._C, self._stiffness, self._weighted)
+        n, d = matrix.n, diagonal[matrix.n : matrix.n + matrix.m]
+        self._border = (d < _LEAST_D).nonzero()[0]
+        self._theta = 1 / d
+        self._theta[self._border] = 0
+        active = _weigh_rows(self._C, self._theta, self._weighted)
         array = np.zeros((n, n))
-        if folded:
-            dsyrk(1.0, self._weighted[:folded].T, c=array.T, lower=True, overwrite_c=True)
+        if active:
+            dsyrk(1.0, self._weighted[:active].T, c=array.T, lower=True, overwrite_c=True)
         _mirror_and_add(array, self._W, diagonal)
-        if len(self._kept):
-            rows = self._C[self._kept]
+        if len(self._border):
+            rows = self._C[self._border]
             require_memory(2.0 * (n + len(rows)) ** 2, "dense-lu", "Use linsolver='ldu'.")
-            array = np.block([[array, -rows.T], [rows, np.diag(softness[self._kept])]])
+            array = np.block([[array, -rows.T], [rows, np.diag(d[self._border])]])
         self._lu = PivotedLU(array)
 
     def solve(self, rhs: Vector, tolerance: float) -> Vector:
@@ -97,55 +103,59 @@ class _Folded(Factorization):
     def solve_transposed(self, rhs: Vector, tolerance: float) -> Vector:
         n = len(self._W)
 
-        def solve_folded(reduced: Vector) -> Vector:
+        def solve_condensed(reduced: Vector) -> Vector:
             return flip(self._lu.solve(flip(reduced, n), transposed=True), n)
 
-        return flip(self._solve(flip(rhs, n), self._Vt.T, self._U.T, solve_folded), n)
+        return flip(self._solve(flip(rhs, n), self._Vt.T, self._U.T, solve_condensed), n)
 
     def _solve(
-        self, rhs: Vector, U: Vector, Vt: Vector, solve_folded: Callable[[Vector], Vector]
+        self, rhs: Vector, U: Vector, Vt: Vector, solve_condensed: Callable[[Vector], Vector]
     ) -> Vector:
-        (m, n), kept = self._C.shape, self._kept
+        (m, n), border = self._C.shape, self._border
         reduced, solution = rhs[:n].copy(), np.empty(len(rhs))
-        _fold(self._C, self._stiffness, rhs, reduced)
+        _condense_rhs(self._C, self._theta, rhs, reduced)
         if len(Vt):
             reduced -= U @ rhs[n + m :]
-        unknowns = solve_folded(np.concatenate([reduced, rhs[n + kept]]) if len(kept) else reduced)
-        _unfold(self._C, self._stiffness, rhs, unknowns, solution)
-        if len(kept):
-            solution[n + kept] = unknowns[n:]
+        unknowns = solve_condensed(
+            np.concatenate([reduced, rhs[n + border]]) if len(border) else reduced
+        )
+        _recover_multipliers(self._C, self._theta, rhs, unknowns, solution)
+        if len(border):
+            solution[n + border] = unknowns[n:]
         if len(Vt):
             solution[n + m :] = rhs[n + m :] + Vt @ unknowns[:n]
         return solution
 
 
 @kernel
-def _fold(C: Vector, stiffness: Vector, rhs: Vector, reduced: Vector) -> None:
+def _condense_rhs(C: Vector, theta: Vector, rhs: Vector, reduced: Vector) -> None:
     for i in range(len(C)):
-        row, weight = C[i], stiffness[i] * rhs[len(reduced) + i]
+        row, weight = C[i], theta[i] * rhs[len(reduced) + i]
         for j in range(len(row) if weight else 0):
             reduced[j] += weight * row[j]
 
 
 @kernel
-def _unfold(C: Vector, stiffness: Vector, rhs: Vector, x: Vector, solution: Vector) -> None:
+def _recover_multipliers(
+    C: Vector, theta: Vector, rhs: Vector, x: Vector, solution: Vector
+) -> None:
     m, n = C.shape
     for j in range(n):
         solution[j] = x[j]
     for i in range(m):
         row, total = C[i], 0.0
-        for j in range(n if stiffness[i] > 1 / _ABSENT else 0):
+        for j in range(n if theta[i] > _NEGLIGIBLE_THETA else 0):
             total += row[j] * x[j]
-        solution[n + i] = stiffness[i] * (rhs[n + i] - total)
+        solution[n + i] = theta[i] * (rhs[n + i] - total)
 
 
 @kernel
-def _weigh_rows(C: Vector, stiffness: Vector, out: Vector) -> int:
-    """Pack the rows that matter into `out`, each times the root of its stiffness; count them."""
+def _weigh_rows(C: Vector, theta: Vector, out: Vector) -> int:
+    """Pack the rows that matter into `out`, each times the root of its theta; count them."""
     count = 0
     for i in range(len(C)):
-        if stiffness[i] > 1 / _ABSENT:
-            row, target, weight = C[i], out[count], np.sqrt(stiffness[i])
+        if theta[i] > _NEGLIGIBLE_THETA:
+            row, target, weight = C[i], out[count], np.sqrt(theta[i])
             for j in range(len(row)):
                 target[j] = weight * row[j]
             count += 1

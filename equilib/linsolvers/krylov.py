@@ -1,4 +1,8 @@
-"""Flexible GMRES (Saad, 1993)."""
+"""Flexible GMRES (Saad, 1993).
+
+Arnoldi's process gives A Z = V H, with V orthonormal and Z[k] the preconditioned V[k]. Givens
+rotations Q turn H into a triangle R, and x = Z R^-1 g, where g = Q |rhs| e_0.
+"""
 
 from collections.abc import Callable
 
@@ -22,29 +26,29 @@ def fgmres(
     if not 0 < norm < np.inf:
         return rhs.copy(), 0
     max_steps = min(max_steps, len(rhs))
-    basis = np.empty((max_steps + 1, len(rhs)))
-    directions = np.empty((max_steps, len(rhs)))
-    triangle, target = np.zeros((max_steps, max_steps)), np.zeros(max_steps + 1)
-    rotations = np.eye(max_steps + 1)  # The product of all Givens rotations so far.
-    basis[0], target[0], steps = rhs / norm, norm, 0
+    V = np.empty((max_steps + 1, len(rhs)))
+    Z = np.empty((max_steps, len(rhs)))
+    R, g = np.zeros((max_steps, max_steps)), np.zeros(max_steps + 1)
+    Q = np.eye(max_steps + 1)  # The product of all rotations so far.
+    V[0], g[0], steps = rhs / norm, norm, 0
     for k in range(max_steps):
-        directions[k] = precondition(basis[k])
-        image, known = apply(directions[k]), basis[: k + 1]
-        column = known @ image
-        image -= column @ known
-        again = known @ image  # Gram-Schmidt twice keeps the basis orthogonal.
-        image -= again @ known
-        length = float(np.linalg.norm(image))
-        column = rotations[: k + 1, : k + 1] @ (column + again)
+        Z[k] = precondition(V[k])
+        w, known = apply(Z[k]), V[: k + 1]
+        column = known @ w
+        w -= column @ known
+        again = known @ w  # Gram-Schmidt twice keeps V orthogonal.
+        w -= again @ known
+        length = float(np.linalg.norm(w))
+        column = Q[: k + 1, : k + 1] @ (column + again)
         radius = float(np.hypot(column[k], length))
         if not 0 < radius < np.inf:
             break
-        turn = np.array([[column[k], length], [-length, column[k]]]) / radius
-        rotations[k : k + 2, : k + 2] = turn @ rotations[k : k + 2, : k + 2]
-        target[k : k + 2] = turn @ target[k : k + 2]
-        triangle[:k, k], triangle[k, k], steps = column[:k], radius, k + 1
-        if abs(target[k + 1]) <= tolerance * norm or length == 0:
+        givens = np.array([[column[k], length], [-length, column[k]]]) / radius
+        Q[k : k + 2, : k + 2] = givens @ Q[k : k + 2, : k + 2]
+        g[k : k + 2] = givens @ g[k : k + 2]
+        R[:k, k], R[k, k], steps = column[:k], radius, k + 1
+        if abs(g[k + 1]) <= tolerance * norm or length == 0:
             break
-        basis[k + 1] = image / length
-    weights = solve_triangular(triangle[:steps, :steps], target[:steps], check_finite=False)
-    return weights @ directions[:steps], steps
+        V[k + 1] = w / length
+    weights = solve_triangular(R[:steps, :steps], g[:steps], check_finite=False)
+    return weights @ Z[:steps], steps

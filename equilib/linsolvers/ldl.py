@@ -1,4 +1,8 @@
-"""L D L' of the quasi-definite system (qdldl), as a preconditioner when W is not symmetric."""
+"""L D L' of the quasi-definite system (qdldl), as a preconditioner when W is not symmetric.
+
+[ (W + W')/2 + diag(h)   C'      ] [ dx]   [r_x]
+[ C                     -diag(d) ] [-dy] = [r_y]
+"""
 
 from typing import Any, ClassVar
 
@@ -14,6 +18,11 @@ from equilib.linsolvers.krylov import fgmres
 from equilib.linsolvers.matrix import KKTMatrix, flip
 from equilib.problems.operators import symmetric_triangle
 
+# A skew W leaves the symmetric part nearly singular, and rounding would swamp GMRES. So this share
+# of each row's skew part is added to its diagonal.
+_SKEW_SHIFT = 1e-4
+_SYMMETRIC = 1e-14  # Scaling rounds the two triangles differently.
+
 
 class LDL(LinearSolver):
     """L D L' of the symmetric part (qdldl), with GMRES for the rest: for nearly symmetric W."""
@@ -24,8 +33,8 @@ class LDL(LinearSolver):
     def analyse(self, matrix: KKTMatrix) -> Factorization:
         # qdldl orders by minimum degree, whatever else might be better. Each aggregate comes twice.
         entries = plan_for(matrix, dissect=False).entries * (2 if matrix.r else 1)
-        entries = 2.5 * entries + 40.0 * matrix.size
-        require_memory(entries, "ldl", "Try linsolver='amg-gmres', or algorithm='fbf'.")
+        floats = 2.5 * entries + 40.0 * matrix.size  # With indices, and qdldl's work vectors.
+        require_memory(floats, "ldl", "Try linsolver='amg-gmres', or algorithm='fbf'.")
         return _LDL(self.max_steps)
 
 
@@ -44,19 +53,19 @@ class _LDL(Factorization):
         n, kept, full = matrix.n, matrix.n + matrix.m, matrix.tocsr()
         D, C, U, V = full[:n, :n], full[n:kept, :n], full[:n, kept:], -full[kept:, :n].T
         self._triangle = symmetric_triangle(D, U, V, C)
-        # A skew W leaves the symmetric part nearly singular, and rounding would swamp GMRES.
-        self._floor = 1e-4 * abs(D - D.T).max(axis=1).toarray().ravel()
-        self._own, self._matrix, self._U, self._Vt = D.diagonal(), matrix, U, V.T
+        skew = abs(D - D.T).max(axis=1).toarray().ravel()
+        self._skew_shift = _SKEW_SHIFT * skew
+        self._D_diagonal, self._matrix, self._U, self._Vt = D.diagonal(), matrix, U, V.T
         self._solver: Any = None
-        self._exact = not matrix.r and self._floor.max() <= 1e-18  # Symmetric, up to rounding.
+        self._exact = not matrix.r and skew.max() <= _SYMMETRIC
 
     def factor(self, matrix: KKTMatrix, diagonal: Vector) -> None:
         qdldl = library("qdldl")
         if matrix is not self._matrix:
             self._load(matrix)
         n, triangle = matrix.n, self._triangle
-        pivots = [self._own + diagonal[:n] + self._floor, -diagonal[n:], np.ones(matrix.r)]
-        triangle.data[triangle.indptr[1:] - 1] = np.concatenate(pivots)
+        primal = self._D_diagonal + diagonal[:n] + self._skew_shift
+        triangle.data[triangle.indptr[1:] - 1] = np.r_[primal, -diagonal[n:], np.ones(matrix.r)]
         try:
             if self._solver is None:
                 self._solver = qdldl.Solver(triangle, upper=True)
@@ -73,7 +82,7 @@ class _LDL(Factorization):
 
     def solve_transposed(self, rhs: Vector, tolerance: float) -> Vector:
         if self._exact:
-            return flip(self._precondition(flip(rhs, len(self._own))), len(self._own))
+            return flip(self._precondition(flip(rhs, len(self._D_diagonal))), len(self._D_diagonal))
         assert self._matrix is not None
         n, transposed = self._matrix.n, self._matrix.tocsr(self._diagonal).T
 

@@ -22,8 +22,10 @@ from equilib.linsolvers.elimination.symbolic import analyse
 from equilib.linsolvers.matrix import KKTMatrix, flip
 
 _SYMMETRIC = 1e-14  # Scaling rounds the two triangles differently.
+_SAMPLE = 50  # So many entries tell most unsymmetric matrices at once.
 _QUICK = 1e8  # Nanoseconds. Nobody misses Ctrl-C for a tenth of a second.
-_DEAR = 100.0  # Nanoseconds for each entry and unknown: a factorisation then costs some 30 solves.
+_MANY_SOLVES = 30  # From this ratio of costs, it pays to spend solves to save a factorisation.
+_SOLVE_ENTRY, _SOLVE_UNKNOWN = 0.83, 13.3  # A solve's nanoseconds, with its vector passes.
 
 
 class LDU(LinearSolver):
@@ -39,66 +41,56 @@ class _LDU(Factorization):
     _matrix: KKTMatrix | None = None
 
     def __init__(self, matrix: KKTMatrix) -> None:
-        plan = plan_for(matrix)
-        self.solves_are_cheap = plan.split.cost > _DEAR * (plan.entries / 4 + 4 * matrix.size)
+        plan, self._n = plan_for(matrix), matrix.n
+        solve_cost = _SOLVE_ENTRY * plan.entries + _SOLVE_UNKNOWN * matrix.size
+        self.solves_are_cheap = plan.split.cost > _MANY_SOLVES * solve_cost
         self.is_quick = plan.split.cost < _QUICK
         self._analysis = analysis = analyse(plan, len(matrix.entries.values))
-        jobs = analysis.jobs.tolist()
-        self._jobs, self._top = list(pairwise(jobs[:-1])), (int(jobs[-2]), int(jobs[-1]))
-        self._x, below, beside = np.zeros((3, len(analysis.diagonal)))
-        self._room = below, beside, np.empty(len(below), INDEX), np.empty(analysis.stack)
-        self._panels = np.empty((2, analysis.panels))
+        *self._subtrees, self._top = pairwise(analysis.job_starts.tolist())
+        slots = len(analysis.diagonal_sources)
+        self._x, column_sum, row_sum = np.zeros((3, slots))
+        self._scratch = column_sum, row_sum, np.empty(slots, INDEX), np.empty(analysis.stack_size)
+        self._lower_panels, self._upper_panels = np.empty((2, analysis.panel_size))
 
     def _load(self, matrix: KKTMatrix) -> None:
-        analysis, given, first_row = (
-            self._analysis,
-            matrix.entries.values,
-            matrix.entries.starts[matrix.n],
-        )
+        given, first_row = matrix.entries.values, matrix.entries.starts[matrix.n]
         values = np.concatenate([given[:first_row], -given[first_row:], [0.0]])
-        lower, upper = values.take(analysis.sources)
-        # A few entries tell most unsymmetric matrices at once.
-        both = any(
+        lower, upper = values.take(self._analysis.sources)
+        self._matrix = matrix
+        self._entries = values.take(self._analysis.diagonal_sources), lower, upper
+        unsymmetric = any(
             (abs(lower[::step] - upper[::step]) > _SYMMETRIC * abs(lower[::step])).any()
-            for step in (len(lower) // 50 + 1, 1)
+            for step in (len(lower) // _SAMPLE + 1, 1)
         )
-        self._matrix, self._loaded = matrix, Entries(values.take(analysis.diagonal), lower, upper)
-        sparse = Entries(
-            np.empty(len(self._x)), copy := lower.copy(), upper.copy() if both else copy
-        )
-        self._factors = Factors(sparse, self._panels[0], self._panels[int(both)], matrix.n, both)
+        # A column that no other updates keeps these first values in every factorisation.
+        L, L_panels = lower.copy(), self._lower_panels
+        U, U_panels = (upper.copy(), self._upper_panels) if unsymmetric else (L, L_panels)
+        self._factors = Factors(np.empty(len(self._x)), L, U, L_panels, U_panels, unsymmetric)
 
     def factor(self, matrix: KKTMatrix, diagonal: Vector) -> None:
         dgemm.link()
         if matrix is not self._matrix:
             self._load(matrix)
-        room = Workspace(*self._room, stop_flag())
-        data = (
-            self._analysis.fronts,
-            self._analysis.layout,
-            self._loaded,
-            diagonal,
-            self._factors,
-            room,
-        )
-        jobs = [(*job, np.empty(6, np.int32)) for job in (*self._jobs, self._top)]
-        if not all(all(parallel_map(numeric.factor, now, *data)) for now in (jobs[:-1], jobs[-1:])):
-            room.below[:] = room.beside[:] = 0.0
-            raise np.linalg.LinAlgError("a pivot is zero or not finite")
+        entries = Entries(*self._entries, diagonal, self._n)
+        space = Workspace(*self._scratch, stop_flag())
+        data = self._analysis.fronts, self._analysis.layout, entries, self._factors, space
+        for stage in self._subtrees, [self._top]:
+            jobs = [(*job, np.empty(4, np.int32)) for job in stage]
+            if not all(parallel_map(numeric.factor, jobs, *data)):
+                space.column_sum[:] = space.row_sum[:] = 0.0
+                raise np.linalg.LinAlgError("a pivot is zero or not finite")
 
     def solve(self, rhs: Vector, tolerance: float) -> Vector:
         return self._solve(self._factors, rhs)
 
     def solve_transposed(self, rhs: Vector, tolerance: float) -> Vector:
-        (pivots, lower, upper), lower_panels, upper_panels, n, both = self._factors
-        swapped = Factors(Entries(pivots, upper, lower), upper_panels, lower_panels, n, both)
-        return flip(self._solve(swapped, flip(rhs, n)), n)
+        return flip(self._solve(self._factors.transposed(), flip(rhs, self._n)), self._n)
 
     def _solve(self, factors: Factors, rhs: Vector) -> Vector:
         data = self._analysis.fronts, self._analysis.layout, factors, self._x
-        solution, (first, last) = np.empty(len(rhs)), self._top
-        parallel_map(solves.forward, self._jobs, *data, rhs)
-        solves.forward(first, last, *data, rhs)
-        solves.backward(first, last, *data, solution)
-        parallel_map(solves.backward, self._jobs, *data, solution)
+        solution, (begin, end) = np.empty(len(rhs)), self._top
+        parallel_map(solves.forward, self._subtrees, *data, rhs, self._n)
+        solves.forward(begin, end, *data, rhs, self._n)
+        solves.backward(begin, end, *data, solution)
+        parallel_map(solves.backward, self._subtrees, *data, solution)
         return solution

@@ -12,7 +12,7 @@ from equilib._support.csr import INDEX, Csr, multiply_rows, multiply_through
 from equilib._support.jit import kernel
 from equilib._support.thread_pool import MAX_CHUNKS, parallel_map
 
-_SHARED_FROM = 200_000  # Entries. A smaller product is done before another thread has woken.
+_THREADED_FROM = 200_000  # Entries. A smaller product is done before another thread has woken.
 
 
 class KKTMatrix:
@@ -100,12 +100,12 @@ class KKTMatrix:
         z : the variables, and then the multipliers
         """
         out = np.empty(len(z))
-        if len(self.entries.values) < _SHARED_FROM:
+        if len(self.entries.values) < _THREADED_FROM:
             multiply_through(self.entries, z, self._extended, out)
             return out
         extended = self._extended
         extended[: len(z)] = z
-        aggregates, others = self._pieces
+        aggregates, others = self._row_ranges
         parallel_map(
             multiply_rows, [(self.entries, extended, extended[a:b], a) for a, b in aggregates]
         )
@@ -114,15 +114,15 @@ class KKTMatrix:
         return out
 
     @cached_property
-    def _pieces(self) -> list[list[tuple[int, int]]]:
-        """Stretches of rows with equally many entries: of the aggregates, and of all others."""
+    def _row_ranges(self) -> list[list[tuple[int, int]]]:
+        """Ranges of rows with equally many entries: of the aggregates, and of all others."""
         starts, kept = self.entries.starts, self.n + self.m
-        pieces = []
+        ranges = []
         for first, last in ((kept, self.size), (0, kept)):
-            count = min(MAX_CHUNKS, 2 * (1 + (starts[last] - starts[first]) // _SHARED_FROM))
+            count = min(MAX_CHUNKS, 2 * (1 + (starts[last] - starts[first]) // _THREADED_FROM))
             cuts = np.searchsorted(starts, np.linspace(starts[first], starts[last], count + 1))
-            pieces.append(list(pairwise(sorted({first, last, *cuts.clip(first, last).tolist()}))))
-        return pieces
+            ranges.append(list(pairwise(sorted({first, last, *cuts.clip(first, last).tolist()}))))
+        return ranges
 
 
 def flip(vector: Vector, n: int) -> Vector:
@@ -134,9 +134,9 @@ def flip(vector: Vector, n: int) -> Vector:
 def _assemble(blocks: tuple[tuple[Csr, int, int, bool], ...], out: Csr) -> None:
     """Place each block at its corner; a flagged one transposed and negated."""
     cursor, columns, values = out.starts[1:], out.columns, out.values
-    for block, top, _, flipped in blocks:
+    for block, top, _, transposed in blocks:
         counts = cursor[top:]
-        if flipped:
+        if transposed:
             for entry in range(block.starts[-1]):
                 counts[block.columns[entry]] += 1
         else:
@@ -145,16 +145,16 @@ def _assemble(blocks: tuple[tuple[Csr, int, int, bool], ...], out: Csr) -> None:
     total = 0
     for row in range(len(cursor)):
         cursor[row], total = total, total + cursor[row]
-    for block, top, left, flipped in blocks:
+    for block, top, left, transposed in blocks:
         slots = cursor[top:]
         for i in range(len(block.starts) - 1):
             entry, end = block.starts[i], block.starts[i + 1]
-            while flipped and entry < end:
+            while transposed and entry < end:
                 j = block.columns[entry]
                 columns[slots[j]], values[slots[j]] = left + i, -block.values[entry]
                 slots[j] += 1
                 entry += INDEX(1)
-            if not flipped:
+            if not transposed:
                 slot = slots[i]
                 while entry < end:
                     columns[slot], values[slot] = left + block.columns[entry], block.values[entry]

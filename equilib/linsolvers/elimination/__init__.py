@@ -1,1 +1,10 @@
-"""Sparse elimination without pivoting: the order, the pattern of the factors, the arithmetic."""
+"""Sparse L D U without pivoting: left-looking near the leaves, multifrontal near the root.
+
+graph     the elimination tree and the column counts of an order
+costs     the predicted time, and which columns go into dense fronts
+ordering  the choice of an order
+fronts    the assembly tree, and its division among threads
+symbolic  the pattern of the factors
+numeric   their values
+solves    the triangular solves
+"""

@@ -1,4 +1,8 @@
-"""The graph of a matrix, and the exact fill that an order of elimination would cause."""
+"""The graph of a matrix, and the exact fill that an order of elimination would cause.
+
+Column j's parent in the elimination tree is the first i > j with L[i, j] != 0. The pattern of row
+i of L is the subtree between i and its neighbours j < i in the graph.
+"""
 
 from typing import NamedTuple
 
@@ -24,10 +28,10 @@ class Graph(NamedTuple):
     @staticmethod
     def of(matrix: Csr) -> "Graph":
         size, count = matrix.width, len(matrix.columns)
-        mirror = np.zeros(size + 2, INDEX), np.empty((count, 2), INDEX)
-        room = np.empty(2 * count, INDEX), np.empty((2 * count, 2), INDEX)
-        graph = Graph(np.zeros(size + 1, INDEX), *room, np.empty(size, INDEX))
-        _merge_with_transpose(matrix, *mirror, graph)
+        by_column = _ByColumn(np.zeros(size + 2, INDEX), *np.empty((2, count), INDEX))
+        edges = np.empty(2 * count, INDEX), np.empty((2 * count, 2), INDEX)
+        graph = Graph(np.zeros(size + 1, INDEX), *edges, np.empty(size, INDEX))
+        _merge_with_transpose(matrix, by_column, graph)
         return graph._replace(neighbours=graph.neighbours[: graph.starts[-1]])
 
     @property
@@ -36,7 +40,7 @@ class Graph(NamedTuple):
 
 
 class Tree(NamedTuple):
-    """An elimination tree, in which every subtree's columns are consecutive."""
+    """An elimination tree in postorder, so that every subtree's columns are consecutive."""
 
     order: Indices  # The unknown that each column eliminates,
     position: Indices  # and the reverse.
@@ -48,47 +52,62 @@ class Tree(NamedTuple):
         """For an order that causes the same fill as the one given. It takes nearly linear time."""
         size = len(order)
         tree = Tree(*np.empty((4, size), np.int32))
-        scratch = np.empty((4, size + 1), np.int32)
-        _grow(graph, order.astype(np.int32), tree, scratch)
-        _count(graph, tree, scratch)
+        subtree_size, *scratch = np.empty((4, size + 1), np.int32)
+        _postordered_tree(graph, order.astype(np.int32), tree, subtree_size, *scratch)
+        _column_counts(graph, tree, subtree_size, *scratch)
         return tree
 
 
+class _ByColumn(NamedTuple):
+    """A matrix's pattern, with each entry's place among the rows."""
+
+    starts: Indices
+    rows: Indices
+    places: Indices
+
+
 @kernel
-def _merge_with_transpose(matrix: Csr, ends: Indices, mirror: Indices, graph: Graph) -> None:
-    starts, columns, _, size = matrix
+def _merge_with_transpose(matrix: Csr, by_column: _ByColumn, graph: Graph) -> None:
+    (starts, columns, _, size), (column_starts, rows, places) = matrix, by_column
     absent = len(columns)
     for column in columns:
-        ends[column + 2] += 1
+        column_starts[column + 2] += 1
     for column in range(size):
-        ends[column + 2] += ends[column + 1]
+        column_starts[column + 2] += column_starts[column + 1]
     for row in range(size):
         for entry in range(starts[row], starts[row + 1]):
-            slot = ends[columns[entry] + 1]
-            mirror[slot, 0], mirror[slot, 1] = row, entry
-            ends[columns[entry] + 1] += 1
+            slot = column_starts[columns[entry] + 1]
+            rows[slot], places[slot] = row, entry
+            column_starts[columns[entry] + 1] += 1
     count = np.uint64(0)
     for node in range(size):
-        i, j, graph.diagonal[node] = starts[node], ends[node], absent
-        while i < starts[node + 1] or j < ends[node + 1]:
-            left = columns[i] if i < starts[node + 1] else INDEX(size)
-            right = mirror[j, 0] if j < ends[node + 1] else INDEX(size)
-            if left == node and right == node:
+        i, j, graph.diagonal[node] = starts[node], column_starts[node], absent
+        while i < starts[node + 1] or j < column_starts[node + 1]:
+            in_row = columns[i] if i < starts[node + 1] else INDEX(size)
+            in_column = rows[j] if j < column_starts[node + 1] else INDEX(size)
+            if in_row == node and in_column == node:
                 graph.diagonal[node] = i
             else:
-                graph.neighbours[count] = min(left, right)
-                graph.entries[count, 0] = i if left <= right else absent
-                graph.entries[count, 1] = mirror[j, 1] if right <= left else absent
+                graph.neighbours[count] = min(in_row, in_column)
+                graph.entries[count, 0] = i if in_row <= in_column else absent
+                graph.entries[count, 1] = places[j] if in_column <= in_row else absent
                 count += np.uint64(1)
-            i, j = INDEX(i + (left <= right)), INDEX(j + (right <= left))
+            i, j = INDEX(i + (in_row <= in_column)), INDEX(j + (in_column <= in_row))
         graph.starts[node + 1] = count
 
 
 @kernel
-def _grow(graph: Graph, given: Indices, tree: Tree, scratch: Indices) -> None:
-    """Liu's algorithm (1986), and then a postorder. scratch[3] gets each subtree's size."""
+def _postordered_tree(
+    graph: Graph,
+    given: Indices,
+    tree: Tree,
+    subtree_size: Indices,
+    parent: Indices,
+    ancestor: Indices,
+    weight: Indices,
+) -> None:
+    """Liu's algorithm (1986). `parent` and `weight`, a subtree's size, are in the given order."""
     size, position = len(given), tree.position
-    parent, ancestor, weight = scratch[0], scratch[1], scratch[2]
     for k in range(size):
         position[given[k]], parent[k], ancestor[k], weight[k] = k, size, size, 1
     for k in range(size):
@@ -100,25 +119,31 @@ def _grow(graph: Graph, given: Indices, tree: Tree, scratch: Indices) -> None:
                     parent[j] = k
                     weight[k] += weight[j]
                 j = above
-    # From the top down, each subtree takes the last free stretch of its parent's.
-    free, place = ancestor, tree.counts
-    free[size] = size
+    # From the top down, each subtree takes the last free places among its parent's.
+    free_end, place = ancestor, tree.counts
+    free_end[size] = size
     for k in range(size - 1, -1, -1):
-        new = place[k] = free[k] = free[parent[k]] - 1
-        free[parent[k]] -= weight[k]
-        tree.order[new], position[given[k]], scratch[3, new] = given[k], new, weight[k]
+        new = place[k] = free_end[k] = free_end[parent[k]] - 1
+        free_end[parent[k]] -= weight[k]
+        tree.order[new], position[given[k]], subtree_size[new] = given[k], new, weight[k]
         tree.parent[new] = size if parent[k] == size else place[parent[k]]
 
 
 @kernel
-def _count(graph: Graph, tree: Tree, scratch: Indices) -> None:
+def _column_counts(
+    graph: Graph,
+    tree: Tree,
+    subtree_size: Indices,
+    last_leaf: Indices,
+    last_first: Indices,
+    ancestor: Indices,
+) -> None:
     """The column counts of Gilbert, Ng and Peyton (1994), from the leaves of the rows' subtrees."""
-    order, position, parent, counts = tree
-    size, last_leaf, last_first, ancestor = len(order), scratch[0], scratch[1], scratch[2]
+    (order, position, parent, counts), size = tree, len(tree.order)
     for j in range(size):
-        counts[j], last_leaf[j], last_first[j], ancestor[j] = scratch[3, j] == 1, -1, -1, j
+        counts[j], last_leaf[j], last_first[j], ancestor[j] = subtree_size[j] == 1, -1, -1, j
     for j in range(size):
-        first = j + 1 - scratch[3, j]
+        first = j + 1 - subtree_size[j]
         for edge in range(graph.starts[order[j]], graph.starts[order[j] + 1]):
             i = position[graph.neighbours[edge]]
             if i > j and first > last_first[i]:

@@ -1,9 +1,12 @@
-"""The arithmetic of L D U, front by front. The factors are (D + L) D^-1 (D + U).
+"""The numeric factorisation, front by front: M = (D + L) D^-1 (D + U), where
 
-Rows beyond the variables are negated, which makes a potential game's matrix symmetric. Then U is L,
-and only the front's entries [k, i] with i >= k are kept. Entry [k, i] is in row i and column k.
+    L[i, j] = M[i, j] - sum over k < j of L[i, k] U[k, j] / D[k],
 
-Sparse columns are walked with `while`: most are too short for the set-up of a `range` loop to pay.
+and likewise U[j, i] and D[j]. The rows beyond the variables are negated first, which makes a
+potential game's matrix symmetric. Then U is L', and only one triangle is computed.
+
+Fronts are stored by columns: row i of column k is front[k * size + i]. Sparse columns are walked
+with `while`, since most are too short for the set-up of a `range` loop to pay.
 """
 
 from typing import NamedTuple
@@ -12,266 +15,278 @@ import numpy as np
 
 from equilib._support.arrays import Indices, Vector
 from equilib._support.csr import INDEX
-from equilib._support.jit import inner_kernel, kernel
+from equilib._support.jit import inlined_kernel, inner_kernel, kernel
 from equilib._support.native import dgemm
 from equilib.linsolvers.elimination.fronts import BLOCK, Fronts
 from equilib.linsolvers.elimination.symbolic import Layout
 
 _STRIP = 96  # Of a symmetric front, so many columns are updated by one product.
-_MINUS_AND_PLUS = np.array([-1.0, 1.0])
+_ALPHA, _BETA = np.array([-1.0]), np.array([1.0])
+_PLAIN, _TRANSPOSED = np.array([ord("N")], np.uint8), np.array([ord("T")], np.uint8)
 
 
 class Entries(NamedTuple):
-    """The matrix, or its factors. In those, `pivots` holds D^-1."""
+    """The matrix, laid out as its factors are."""
 
-    pivots: Vector
+    diagonal: Vector
     lower: Vector
     upper: Vector
+    added: Vector  # To the diagonal; by unknown, and not yet negated.
+    variables: int  # The rows from here on are negated.
 
 
 class Factors(NamedTuple):
-    sparse: Entries
+    inverse_pivots: Vector
+    lower: Vector
+    upper: Vector
     lower_panels: Vector
     upper_panels: Vector
-    variables: int
-    both: bool  # Whether U differs from L.
+    unsymmetric: bool  # Otherwise the upper arrays are the lower ones.
+
+    def transposed(self) -> "Factors":
+        inverse_pivots, lower, upper, lower_panels, upper_panels, unsymmetric = self
+        return Factors(inverse_pivots, upper, lower, upper_panels, lower_panels, unsymmetric)
 
 
 class Workspace(NamedTuple):
-    below: Vector  # What is to be taken from the column in hand, by slot. Otherwise zero.
-    beside: Vector  # Likewise from the row.
-    cursor: Indices  # Follows each finished light column down to its entry in the current row.
+    """All jobs share it, since no two touch the same slots or the same part of the stack."""
+
+    column_sum: Vector  # The sum above, by slot, for the column in hand. Otherwise zero.
+    row_sum: Vector  # Likewise for its row.
+    cursor: Indices  # Follows each finished sparse column down to its entry in the current row.
     stack: Vector
     stop: Indices  # Another thread sets its one entry to end the work.
+
+
+class _Front(NamedTuple):
+    values: Vector
+    size: int
+    base: int  # The slot of its first row.
+    panel: int  # Row r of its panel, counted from 1, begins at panel + r * size.
+    scaled: Vector  # Up to BLOCK rows of D^-1 U, which wait for a matrix product.
+    unsymmetric: bool
+    dimensions: Indices  # BLAS takes its integers by address.
 
 
 @kernel
 def factor(
     begin: int,
     end: int,
-    arguments: Indices,
+    dimensions: Indices,
     fronts: Fronts,
     layout: Layout,
-    loaded: Entries,
-    diagonal: Vector,
+    matrix: Entries,
     factors: Factors,
-    room: Workspace,
+    space: Workspace,
 ) -> bool:
-    """Eliminate a stretch of the fronts' sequence. Return whether every pivot could be used."""
-    unknown, starts, ends, rows, update_starts, updates, panel_row = layout
-    (pivots, lower, upper), lower_panels, upper_panels, variables, both = factors
-    below, beside, cursor, stack, stop = room
+    """Eliminate fronts.sequence[begin:end]. Return whether every pivot could be used."""
     for s in fronts.sequence[begin:end]:
-        base, size, panel_at = fronts.base[s], fronts.size[s], fronts.panel_at[s] - fronts.size[s]
-        front = stack[fronts.built_at[s] : fronts.built_at[s] + size * size]
-        scaled = stack[fronts.built_at[s] + size * size :]
-        _gather(s, fronts, layout, loaded, stack, front, both)
-        waiting = at = 0  # Rows of the panel that have yet to update the front, and the next row.
-        for j in range(np.uint64(fronts.first[s]), np.uint64(base)):
-            added = diagonal[unknown[j]]
-            pivot = loaded.pivots[j] + (added if unknown[j] < variables else -added)
-            update, start, last = update_starts[j], starts[j], ends[j]
-            touched = update < update_starts[j + np.uint64(1)]
-            while update < update_starts[j + np.uint64(1)]:
-                k = updates[update]
-                entry, update = cursor[k], update + INDEX(1)
-                l_jk, u_kj = lower[entry] * pivots[k], upper[entry] * pivots[k]
-                pivot -= l_jk * upper[entry]
-                entry = cursor[k] = entry + INDEX(1)
-                while entry < ends[k]:
-                    below[rows[entry]] += lower[entry] * u_kj
-                    if both:
-                        beside[rows[entry]] += upper[entry] * l_jk
-                    entry += INDEX(1)
-                if panel_row[k]:
-                    other = panel_at + panel_row[k] * size
-                    _add_multiple(below[base:], u_kj, lower_panels[other : other + size])
-                    if both:
-                        _add_multiple(beside[base:], l_jk, upper_panels[other : other + size])
-            if not 0 < abs(pivot) < np.inf:
-                return False
-            inverse = pivots[j] = 1.0 / pivot
-            entry = cursor[j] = start
-            while touched and entry < last:  # Otherwise the column stays as it was loaded.
-                lower[entry], below[rows[entry]] = loaded.lower[entry] - below[rows[entry]], 0.0
-                if both:
-                    upper[entry] = loaded.upper[entry] - beside[rows[entry]]
-                    beside[rows[entry]] = 0.0
-                entry += INDEX(1)
-            if panel_row[j]:
-                at, given = panel_at + panel_row[j] * size, slice(last, starts[j + np.uint64(1)])
-                _settle(lower_panels[at : at + size], below, base, rows[given], loaded.lower[given])
-                if both:
-                    _settle(
-                        upper_panels[at : at + size], beside, base, rows[given], loaded.upper[given]
-                    )
-                _multiple(scaled[waiting * size :], inverse, upper_panels[at : at + size])
-                waiting, at = waiting + 1, at + size
-                if waiting == BLOCK:
-                    _update(
-                        front,
-                        size,
-                        0,
-                        scaled,
-                        lower_panels[at - waiting * size :],
-                        waiting,
-                        both,
-                        arguments,
-                    )
-                    waiting = 0
-                continue
-            while start < last and rows[start] < base:
-                start += INDEX(1)
-            entry = start
-            while entry < last:
-                corner, multiplier = (rows[entry] - base) * size - base, upper[entry] * inverse
-                other = start if both else entry
-                while other < last:
-                    front[np.uint64(corner + rows[other])] -= multiplier * lower[other]
-                    other += INDEX(1)
-                entry += INDEX(1)
-        if waiting:
-            _update(
-                front,
-                size,
-                0,
-                scaled,
-                lower_panels[at - waiting * size :],
-                waiting,
-                both,
-                arguments,
-            )
-        for first in range(0, fronts.width[s], BLOCK):
-            count, at = (
-                min(BLOCK, fronts.width[s] - first),
-                panel_at + panel_row[base + first] * size,
-            )
-            slots = unknown[base + first : base + first + count]
+        size, pivots, memory = (
+            fronts.size[s],
+            fronts.pivots[s],
+            space.stack[fronts.front_start[s] :],
+        )
+        values, scaled, panel = memory[: size**2], memory[size**2 :], fronts.panel_start[s] - size
+        front = _Front(values, size, fronts.base[s], panel, scaled, factors.unsymmetric, dimensions)
+        _assemble(s, fronts, layout, matrix, space.stack, front)
+        if not _factor_sparse_columns(fronts.first[s], layout, matrix, factors, space, front):
+            return False
+        for first in range(0, pivots, BLOCK):
+            count, slot = min(BLOCK, pivots - first), front.base + first
             for k in range(count):
-                added = diagonal[slots[k]] if slots[k] < variables else -diagonal[slots[k]]
-                front[(first + k) * (size + 1)] += loaded.pivots[base + first + k] + added
-            block = (
-                lower_panels[at:],
-                upper_panels[at:],
-                pivots[base + first : base + first + count],
-            )
-            if stop[0] or not _eliminate(
-                front, size, first, scaled, block[0], block[1], block[2], both
-            ):
+                values[(first + k) * (size + 1)] += _diagonal(matrix, layout.unknown, slot + k)
+            at = panel + layout.panel_row[slot] * size
+            lower, upper = factors.lower_panels[at:], factors.upper_panels[at:]
+            inverses = factors.inverse_pivots[slot : slot + count]
+            if space.stop[0] or not _factor_block(front, first, lower, upper, inverses):
                 return False
-            _update(front, size, first + count, scaled, block[0], count, both, arguments)
-        _hand_on(front, size, fronts.width[s], stack[fronts.left_at[s] :], both)
+            _subtract_product(front, first + count, lower, count)
+        _store_contribution(front, pivots, space.stack[fronts.contribution_start[s] :])
     return True
 
 
+@inlined_kernel
+def _diagonal(matrix: Entries, unknown: Indices, slot: int) -> float:
+    i = unknown[np.uint64(slot)]
+    added = matrix.added[i] if i < matrix.variables else -matrix.added[i]
+    return matrix.diagonal[np.uint64(slot)] + added
+
+
 @inner_kernel
-def _gather(
-    s: int,
-    fronts: Fronts,
-    layout: Layout,
-    loaded: Entries,
-    stack: Vector,
-    front: Vector,
-    both: bool,
+def _assemble(
+    s: int, fronts: Fronts, layout: Layout, matrix: Entries, stack: Vector, front: _Front
 ) -> None:
-    """Begin a front with the matrix's entries, and with what its children have left."""
-    base, size, child = fronts.base[s], fronts.size[s], fronts.child[s]
-    for at in range(len(front)):
-        front[at] = 0.0
-    for k in range(fronts.width[s]):
+    """The matrix's entries beside the diagonal, and the extend-add of the children's blocks."""
+    values, size, base, child = front.values, front.size, front.base, fronts.last_child[s]
+    for at in range(len(values)):
+        values[at] = 0.0
+    for k in range(fronts.pivots[s]):
         for entry in range(layout.starts[base + k], layout.starts[base + k + 1]):
             i = layout.rows[entry] - base
-            front[k * size + i], front[i * size + k] = loaded.lower[entry], loaded.upper[entry]
+            values[k * size + i], values[i * size + k] = matrix.lower[entry], matrix.upper[entry]
     while child >= 0:
-        first, rest = (
-            fronts.base[child] + fronts.width[child],
-            fronts.size[child] - fronts.width[child],
-        )
-        slots = layout.unknown[first : first + rest]
-        for k in range(rest):
-            left, corner = (
-                stack[fronts.left_at[child] + k * rest :],
-                (slots[k] - base) * size - base,
-            )
-            for i in range(np.uint64(0 if both else k), np.uint64(rest)):
-                front[np.uint64(corner + slots[i])] += left[i]
+        rows = fronts.size[child] - fronts.pivots[child]
+        slots = layout.unknown[fronts.base[child] + fronts.pivots[child] :]
+        for k in range(rows):
+            column = stack[fronts.contribution_start[child] + k * rows :]
+            corner = (slots[k] - base) * size - base
+            for i in range(np.uint64(0 if front.unsymmetric else k), np.uint64(rows)):
+                values[np.uint64(corner + slots[i])] += column[i]
         child = fronts.sibling[child]
 
 
 @inner_kernel
-def _eliminate(
-    front: Vector,
-    size: int,
-    first: int,
-    scaled: Vector,
-    lower: Vector,
-    upper: Vector,
-    pivots: Vector,
-    both: bool,
+def _factor_sparse_columns(
+    first: int, layout: Layout, matrix: Entries, factors: Factors, space: Workspace, front: _Front
+) -> bool:
+    """Left-looking. Each column then updates the front: by itself, or with others of the panel."""
+    starts, ends, rows, size = layout.starts, layout.ends, layout.rows, front.size
+    column_sum, row_sum, base = space.column_sum, space.row_sum, front.base
+    waiting = block_start = 0
+    for j in range(np.uint64(first), np.uint64(base)):
+        pivot = _diagonal(matrix, layout.unknown, np.int64(j))
+        if layout.update_starts[j] < layout.update_starts[j + np.uint64(1)]:
+            pivot = _apply_earlier_columns(j, pivot, layout, matrix, factors, space, front)
+        if not 0 < abs(pivot) < np.inf:
+            return False
+        inverse = factors.inverse_pivots[j] = 1.0 / pivot
+        space.cursor[j] = starts[j]
+        if not layout.panel_row[j]:
+            _subtract_outer_product(front, starts[j], ends[j], rows, factors, inverse)
+            continue
+        at, given = front.panel + layout.panel_row[j] * size, slice(ends[j], starts[j + INDEX(1)])
+        lower, upper = factors.lower_panels[at : at + size], factors.upper_panels[at : at + size]
+        _fill_panel_row(lower, column_sum, base, rows[given], matrix.lower[given])
+        if front.unsymmetric:
+            _fill_panel_row(upper, row_sum, base, rows[given], matrix.upper[given])
+        _set_multiple(front.scaled[waiting * size :], inverse, upper)
+        block_start, waiting = at - waiting * size, waiting + 1
+        if waiting == BLOCK:
+            _subtract_product(front, np.int64(0), factors.lower_panels[block_start:], waiting)
+            waiting = 0
+    if waiting:
+        _subtract_product(front, np.int64(0), factors.lower_panels[block_start:], waiting)
+    return True
+
+
+@inlined_kernel
+def _apply_earlier_columns(
+    j: int,
+    pivot: float,
+    layout: Layout,
+    matrix: Entries,
+    factors: Factors,
+    space: Workspace,
+    front: _Front,
+) -> float:
+    """Compute column j's sparse entries, and return D[j]. Its dense part is left in the sums."""
+    inverse_pivots, lower, upper, lower_panels, upper_panels, unsymmetric = factors
+    (column_sum, row_sum, cursor, _, _), rows = space, layout.rows
+    update = layout.update_starts[j]
+    while update < layout.update_starts[j + np.uint64(1)]:
+        k = layout.updates[update]
+        entry, update = cursor[k], update + INDEX(1)
+        l_jk, u_kj = lower[entry] * inverse_pivots[k], upper[entry] * inverse_pivots[k]
+        pivot -= l_jk * upper[entry]
+        entry = cursor[k] = entry + INDEX(1)
+        while entry < layout.ends[k]:
+            column_sum[rows[entry]] += lower[entry] * u_kj
+            if unsymmetric:
+                row_sum[rows[entry]] += upper[entry] * l_jk
+            entry += INDEX(1)
+        if layout.panel_row[k]:
+            at = front.panel + layout.panel_row[k] * front.size
+            _add_multiple(column_sum[front.base :], u_kj, lower_panels[at : at + front.size])
+            if unsymmetric:
+                _add_multiple(row_sum[front.base :], l_jk, upper_panels[at : at + front.size])
+    entry, end = layout.starts[j], layout.ends[j]
+    while entry < end:
+        lower[entry], column_sum[rows[entry]] = matrix.lower[entry] - column_sum[rows[entry]], 0.0
+        if unsymmetric:
+            upper[entry], row_sum[rows[entry]] = matrix.upper[entry] - row_sum[rows[entry]], 0.0
+        entry += INDEX(1)
+    return pivot
+
+
+@inlined_kernel
+def _subtract_outer_product(
+    front: _Front, start: int, end: int, rows: Indices, factors: Factors, inverse_pivot: float
+) -> None:
+    """Update the front by one sparse column."""
+    while start < end and rows[start] < front.base:
+        start += INDEX(1)
+    entry = start
+    while entry < end:
+        corner = (rows[entry] - front.base) * front.size - front.base
+        multiplier = factors.upper[entry] * inverse_pivot
+        other = start if front.unsymmetric else entry
+        while other < end:
+            front.values[np.uint64(corner + rows[other])] -= multiplier * factors.lower[other]
+            other += INDEX(1)
+        entry += INDEX(1)
+
+
+@inner_kernel
+def _factor_block(
+    front: _Front, first: int, lower: Vector, upper: Vector, inverses: Vector
 ) -> bool:
     """A block of the front's pivots, into rows of its panel. They update only each other."""
-    for k in range(len(pivots)):
+    values, size, scaled = front.values, front.size, front.scaled
+    for k in range(len(inverses)):
         j = first + k
         column, row = lower[k * size + j : (k + 1) * size], upper[k * size + j : (k + 1) * size]
-        _multiple(column, 1.0, front[j * size + j : (j + 1) * size])
-        for i in range(len(row) if both else 0):
-            row[i] = front[(j + i) * size + j]
+        _set_multiple(column, 1.0, values[j * size + j : (j + 1) * size])
+        for i in range(len(row) if front.unsymmetric else 0):
+            row[i] = values[(j + i) * size + j]
         for m in range(k):
             earlier = slice(m * size + j, (m + 1) * size)
             _add_multiple(column, -scaled[m * size + j], lower[earlier])
-            if both:
+            if front.unsymmetric:
                 _add_multiple(row, -lower[m * size + j], scaled[earlier])
         if not 0 < abs(column[0]) < np.inf:
             return False
-        pivots[k] = 1.0 / column[0]
-        _multiple(scaled[k * size + j :], pivots[k], row)
+        inverses[k] = 1.0 / column[0]
+        _set_multiple(scaled[k * size + j :], inverses[k], row)
     return True
 
 
 @inner_kernel
-def _update(
-    front: Vector,
-    size: int,
-    first: int,
-    scaled: Vector,
-    lower: Vector,
-    count: int,
-    both: bool,
-    arguments: Indices,
-) -> None:
-    """Take the products of `count` rows of the panel from the front's corner [first:, first:]."""
-    a, signs = arguments, _MINUS_AND_PLUS
-    for k in range(first, size, size if both else _STRIP):
-        a[0], a[1], a[2] = 78, 84, size - k  # "N" and "T".
-        a[3], a[4], a[5] = size - k if both else min(_STRIP, size - k), count, size
+def _subtract_product(front: _Front, first: int, lower: Vector, count: int) -> None:
+    """front[first:, first:] -= L D^-1 U, over `count` rows of the panel."""
+    size, integers = front.size, front.dimensions
+    m, n, k, stride = integers[0:], integers[1:], integers[2:], integers[3:]
+    width = size if front.unsymmetric else _STRIP
+    for j in range(first, size, width):
+        m[0], n[0], k[0], stride[0] = size - j, min(width, size - j), count, size
         dgemm(
-            a[0:].ctypes, a[1:].ctypes, a[2:].ctypes, a[3:].ctypes, a[4:].ctypes,
-            signs.ctypes, lower[k:].ctypes, a[5:].ctypes, scaled[k:].ctypes, a[5:].ctypes,
-            signs[1:].ctypes, front[k * size + k :].ctypes, a[5:].ctypes,
+            _PLAIN.ctypes, _TRANSPOSED.ctypes, m.ctypes, n.ctypes, k.ctypes,
+            _ALPHA.ctypes, lower[j:].ctypes, stride.ctypes, front.scaled[j:].ctypes, stride.ctypes,
+            _BETA.ctypes, front.values[j * size + j :].ctypes, stride.ctypes,
         )  # fmt: skip
 
 
 @inner_kernel
-def _hand_on(front: Vector, size: int, width: int, left: Vector, both: bool) -> None:
-    """`left` may overlap the front, but never lies beyond it."""
-    rest = size - width
-    for k in range(rest):
-        source, target = front[(width + k) * size + width :], left[k * rest :]
-        for i in range(np.uint64(0 if both else k), np.uint64(rest)):
+def _store_contribution(front: _Front, pivots: int, block: Vector) -> None:
+    """`block` may overlap the front, but never lies beyond it."""
+    rows = front.size - pivots
+    for k in range(rows):
+        source, target = front.values[(pivots + k) * front.size + pivots :], block[k * rows :]
+        for i in range(np.uint64(0 if front.unsymmetric else k), np.uint64(rows)):
             target[i] = source[i]
 
 
 @inner_kernel
-def _settle(row: Vector, taken: Vector, base: int, slots: Indices, given: Vector) -> None:
-    taken = taken[base:]
+def _fill_panel_row(row: Vector, sums: Vector, base: int, slots: Indices, given: Vector) -> None:
+    """The matrix's `given` entries less the sums, which are cleared."""
+    sums = sums[base:]
     for i in range(len(row)):
-        row[i], taken[i] = -taken[i], 0.0
+        row[i], sums[i] = -sums[i], 0.0
     for entry in range(len(slots)):
         row[slots[entry] - base] += given[entry]
 
 
 @inner_kernel
-def _multiple(target: Vector, multiplier: float, source: Vector) -> None:
+def _set_multiple(target: Vector, multiplier: float, source: Vector) -> None:
     for i in range(len(source)):
         target[i] = multiplier * source[i]
 

@@ -1,6 +1,9 @@
 """An order of elimination, chosen among a few by the work that each would cause.
 
-The cheapest to find comes first. Another is sought only if what it could save exceeds its price.
+Each candidate leaves a border of nodes to the end, and orders the rest by minimum degree or nested
+dissection. The cheapest to find comes first. Another is sought only if
+
+    EXPECTED_SAVING * FACTORIZATIONS * (cost - least conceivable cost) > price * (nodes + edges).
 """
 
 from collections.abc import Callable, Iterator
@@ -21,9 +24,11 @@ from equilib.linsolvers.elimination.graph import Graph, Tree
 from equilib.linsolvers.matrix import KKTMatrix
 
 FACTORIZATIONS = 12  # In a typical solve.
-_HOPE = 0.5  # The share of the work that a better order may be expected to save.
+_EXPECTED_SAVING = 0.5  # The share of the work that a better order may be expected to save.
 # The price of an ordering for each node and edge, in the nanoseconds of the other costs.
 _MINIMUM_DEGREE_PRICE, _DISSECTION_PRICE = 250.0, 2000.0
+_BORDER_BUDGET = 0.1  # Of minimum degree's price: what a border taken on trust may cost.
+_LEAST_SHARED_DEGREE = 16  # Among lower degrees, a jump says nothing.
 _CAN_DISSECT = find_spec("pymetis") is not None
 
 
@@ -47,15 +52,16 @@ def plan_for(
     if dissect and (known := vars(matrix).get("_plan")) is not None:
         return known
     graph, best = Graph.of(matrix.entries), None
-    extent = matrix.size + len(graph.neighbours) / 2
+    graph_size = matrix.size + len(graph.neighbours) / 2
     # Minimum degree takes quadratic time on these. The limit is AMD's (Amestoy, Davis and Duff).
-    hubs = graph.degrees > 10 * sqrt(matrix.size)
-    for price, border, order_rest in _candidates(matrix, graph, hubs, extent):
+    dense = graph.degrees > 10 * sqrt(matrix.size)
+    for price, border, order_rest in _candidates(matrix, graph, dense, graph_size):
         if best is not None:
-            excess = best.split.cost - COLUMN * extent
-            if _HOPE * FACTORIZATIONS * excess < price * extent:
+            excess = best.split.cost - COLUMN * graph_size
+            if _EXPECTED_SAVING * FACTORIZATIONS * excess < price * graph_size:
                 break
-            if DENSE_PRODUCT * float((border > hubs).sum()) ** 3 / 3 > _HOPE * best.split.cost:
+            border_cost = DENSE_PRODUCT * float((border > dense).sum()) ** 3 / 3
+            if border_cost > _EXPECTED_SAVING * best.split.cost:
                 continue  # The border alone, once it fills in, would leave too little to save.
             if (order_rest is _nested_dissection and not dissect) or (
                 good_enough and good_enough(best.split.cost)
@@ -74,25 +80,26 @@ _Orderer = Callable[[Indices, Indices], Indices]
 
 
 def _candidates(
-    matrix: KKTMatrix, graph: Graph, hubs: Mask, extent: float
+    matrix: KKTMatrix, graph: Graph, dense: Mask, graph_size: float
 ) -> Iterator[tuple[float, Mask, _Orderer]]:
     """Each with its price, the nodes that it leaves to the end, and the rest's method."""
-    affordable = np.cbrt(3 * _MINIMUM_DEGREE_PRICE * extent / (FACTORIZATIONS * DENSE_PRODUCT) / 10)
-    border = hubs | _shared(matrix, graph.degrees, int(affordable))
-    if (border != hubs).any():
+    budget = _BORDER_BUDGET * _MINIMUM_DEGREE_PRICE * graph_size / FACTORIZATIONS
+    affordable = np.cbrt(3 * budget / DENSE_PRODUCT)
+    border = dense | _coupling_nodes(matrix, graph.degrees, int(affordable))
+    if (border != dense).any():
         yield 0.0, border, _minimum_degree
-    yield _MINIMUM_DEGREE_PRICE, hubs, _minimum_degree
+    yield _MINIMUM_DEGREE_PRICE, dense, _minimum_degree
     if not border[matrix.n :].all():
-        yield _MINIMUM_DEGREE_PRICE, hubs | (np.arange(matrix.size) >= matrix.n), _minimum_degree
+        yield _MINIMUM_DEGREE_PRICE, dense | (np.arange(matrix.size) >= matrix.n), _minimum_degree
     if _CAN_DISSECT:
-        yield _DISSECTION_PRICE, hubs, _nested_dissection
+        yield _DISSECTION_PRICE, dense, _nested_dissection
 
 
-def _shared(matrix: KKTMatrix, degrees: Indices, most: int) -> Mask:
+def _coupling_nodes(matrix: KKTMatrix, degrees: Indices, most: int) -> Mask:
     """At most so many nodes that seem to tie the players together: those far above the others."""
     most = min(most, len(degrees) - 1)
     ranked = np.sort(degrees)[-most - 1 :]  # Among many equals, np.partition is the slower.
-    jumps = np.flatnonzero((ranked[1:] >= 2 * ranked[:-1]) & (ranked[1:] >= 16))
+    jumps = np.flatnonzero((ranked[1:] >= 2 * ranked[:-1]) & (ranked[1:] >= _LEAST_SHARED_DEGREE))
     border = degrees > ranked[jumps[0]] if len(jumps) else np.zeros(len(degrees), bool)
     if matrix.m + matrix.r <= most / 2:
         # Minimum degree would take short rows first, and so merge the cliques that they cross.
@@ -106,10 +113,8 @@ def _ordered(graph: Graph, border: Mask, order_rest: _Orderer) -> Indices:
     trees = trees[: _peel_trees(graph, done, np.zeros(len(border), INDEX), trees)]
     rest = np.flatnonzero(~done)
     if len(rest):
-        starts, neighbours = (
-            np.zeros(len(rest) + 1, np.int32),
-            np.empty(len(graph.neighbours) + len(rest), np.int32),
-        )
+        starts = np.zeros(len(rest) + 1, np.int32)
+        neighbours = np.empty(len(graph.neighbours) + len(rest), np.int32)
         _restrict(graph, rest, np.zeros(len(border), INDEX), starts, neighbours)
         rest = rest[order_rest(starts, neighbours[: starts[-1]])]
     return np.concatenate([trees, rest, np.flatnonzero(border)])
@@ -132,9 +137,9 @@ def _minimum_degree(starts: Indices, neighbours: Indices) -> Indices:
 
 
 def _may_not_fit(starts: Indices, neighbours: Indices) -> bool:
-    """Minimum degree takes minutes on a large tangle, whose factors are then refused.
+    """Minimum degree takes minutes on a large expander graph, whose factors are then refused.
 
-    A tangle shows in a level of a breadth-first search so wide that it would not fit as a dense
+    Such a graph shows in a level of a breadth-first search so wide that it would not fit as a dense
     block. Nodes of high degree are left out, since they make wide levels that cause no fill.
     """
     size = len(starts) - 1

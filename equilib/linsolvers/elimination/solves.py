@@ -1,4 +1,7 @@
-"""The triangular solves, front by front. `x` has an entry for every slot."""
+"""The triangular solves, front by front: (D + L) D^-1 x = rhs, and then (D + U) out = x.
+
+`x` has an entry for every slot. Those of a contribution block are passed to and from the parent.
+"""
 
 import numpy as np
 
@@ -12,30 +15,39 @@ from equilib.linsolvers.elimination.symbolic import Layout
 
 @kernel
 def forward(
-    begin: int, end: int, fronts: Fronts, layout: Layout, factors: Factors, x: Vector, rhs: Vector
+    begin: int,
+    end: int,
+    fronts: Fronts,
+    layout: Layout,
+    factors: Factors,
+    x: Vector,
+    rhs: Vector,
+    variables: int,
 ) -> None:
+    """The entries of rhs from `variables` on are negated, as the matrix's rows were."""
     unknown, starts, ends, rows, _, _, panel_row = layout
-    (pivots, lower, _), panels, _, variables, _ = factors
+    inverse_pivots, lower, panels = factors.inverse_pivots, factors.lower, factors.lower_panels
     for s in fronts.sequence[begin:end]:
-        base, size, child = fronts.base[s], fronts.size[s], fronts.child[s]
-        own = range(np.uint64(fronts.first[s]), np.uint64(base + fronts.width[s]))
+        base, size, child = fronts.base[s], fronts.size[s], fronts.last_child[s]
+        own = range(np.uint64(fronts.first[s]), np.uint64(base + fronts.pivots[s]))
         for j in own:
             x[j] = rhs[unknown[j]] if unknown[j] < variables else -rhs[unknown[j]]
-        for handed in range(base + fronts.width[s], base + size):
-            x[handed] = 0.0
+        for slot in range(base + fronts.pivots[s], base + size):
+            x[slot] = 0.0
         while child >= 0:
             after = fronts.base[child] + fronts.size[child]
-            for handed in range(fronts.base[child] + fronts.width[child], after):
-                x[unknown[handed]] += x[handed]
+            for slot in range(fronts.base[child] + fronts.pivots[child], after):
+                x[unknown[slot]] += x[slot]
             child = fronts.sibling[child]
         for j in own:
-            value, entry, last = x[j] * pivots[j], starts[j], ends[j]
+            value, entry, last = x[j] * inverse_pivots[j], starts[j], ends[j]
             while entry < last:
                 x[rows[entry]] -= lower[entry] * value
                 entry += INDEX(1)
             if panel_row[j]:
-                skip, at = max(0, np.int64(j) + 1 - base), fronts.panel_at[s] + panel_row[j] * size
-                row, target = panels[at - size + skip : at], x[base + skip :]
+                skip = max(0, np.int64(j) + 1 - base)
+                row_end = fronts.panel_start[s] + panel_row[j] * size
+                row, target = panels[row_end - size + skip : row_end], x[base + skip :]
                 for i in range(len(row)):
                     target[i] -= value * row[i]
 
@@ -45,12 +57,12 @@ def backward(
     begin: int, end: int, fronts: Fronts, layout: Layout, factors: Factors, x: Vector, out: Vector
 ) -> None:
     unknown, starts, ends, rows, _, _, panel_row = layout
-    (pivots, _, upper), _, panels, _, _ = factors
+    inverse_pivots, upper, panels = factors.inverse_pivots, factors.upper, factors.upper_panels
     for place in range(end - 1, begin - 1, -1):
         s = fronts.sequence[place]
-        base, size, top = fronts.base[s], fronts.size[s], fronts.base[s] + fronts.width[s]
-        for handed in range(top, base + size):
-            x[handed] = x[unknown[handed]]
+        base, size, top = fronts.base[s], fronts.size[s], fronts.base[s] + fronts.pivots[s]
+        for slot in range(top, base + size):
+            x[slot] = x[unknown[slot]]
         for back in range(top - fronts.first[s]):
             j = np.uint64(top - 1 - back)
             value, entry, last = x[j], starts[j], ends[j]
@@ -58,9 +70,10 @@ def backward(
                 value -= upper[entry] * x[rows[entry]]
                 entry += INDEX(1)
             if panel_row[j]:
-                skip, at = max(0, np.int64(j) + 1 - base), fronts.panel_at[s] + panel_row[j] * size
-                row, known, total = panels[at - size + skip : at], x[base + skip :], 0.0
+                skip = max(0, np.int64(j) + 1 - base)
+                row_end = fronts.panel_start[s] + panel_row[j] * size
+                row, known, total = panels[row_end - size + skip : row_end], x[base + skip :], 0.0
                 for i in range(len(row)):
                     total += row[i] * known[i]
                 value -= total
-            x[j] = out[unknown[j]] = value * pivots[j]
+            x[j] = out[unknown[j]] = value * inverse_pivots[j]
