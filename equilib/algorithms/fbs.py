@@ -1,8 +1,13 @@
 """Preconditioned forward-backward splitting.
 
 G. Belgioioso and S. Grammatico, Semi-decentralized generalized Nash equilibrium seeking in monotone
-aggregative games, 2023. It needs a cocoercive F: (F(x) - F(u))'(x - u) >= c |F(x) - F(u)|^2. The
-primal step is an estimate of c, and is cut back whenever two iterates contradict it.
+aggregative games, 2023.
+
+    new_x = project(x - step (F(x) - C'y)),
+    new_y = max(y - (weights / step) (C (2 new_x - x) + offsets), least).
+
+It needs a cocoercive F: (F(x) - F(u))'(x - u) >= c |F(x) - F(u)|^2. The step is an estimate of c,
+and is cut back whenever two iterates contradict it.
 """
 
 from collections.abc import Callable, Iterator
@@ -19,6 +24,18 @@ from equilib.algorithms.splitting.local_sets import LocalSets
 from equilib.status import Status, Stop
 
 _LONGEST = 10.0  # The step for an F that hardly varies, in natural units.
+_DUAL_SHARE = 0.48  # Convergence needs |C|^2 weights < 1 - step / (2 c), which is about a half.
+_LEEWAY = 0.9  # The step may exceed the observed c a little, since anything below 2 c converges.
+_SHRINK, _GROW = 0.7, 1.05  # Growing slowly keeps rejected steps rare.
+_LONGEST_GROWN = 1e6  # An F that is flat far out must not throw x to infinity.
+# Shares of the first step at which to give up. Only a nonlinear F can have a c that is so local.
+_SHORTEST, _SHORTEST_NONLINEAR = 1e-5, 1e-15
+_ROUNDING = 1e-12  # A smaller relative change in F says nothing about c.
+_POWER_STEPS, _POWER_TOLERANCE = (6, 30), 1e-3  # The least and the most. The step adapts anyway.
+_NOT_COCOERCIVE = (
+    "fbs needs a cocoercive operator, and this one is not. "
+    "Use 'fbf', which needs only monotonicity."
+)
 
 
 class ForwardBackward(Algorithm):
@@ -40,8 +57,7 @@ class ForwardBackward(Algorithm):
         step = first_step = 1 / max(lipschitz, 1 / _LONGEST)
         columns = sets.rows.transposed()
         coupling = _norm(lambda v: columns.times(sets.weights * sets.rows.times(v)), n)
-        # Convergence needs dual step * |C|^2 < 1 / step - 1 / (2 c).
-        dual_weights = sets.weights * (0.48 / (coupling or 1.0))
+        dual_weights = sets.weights * (_DUAL_SHARE / (coupling or 1.0))
         offsets, least = vi.offset[n:], vi.lower[n:]
         while True:
             new_x = sets.project(_forward(sets.rows, base_x, F, base_y, step))
@@ -53,28 +69,26 @@ class ForwardBackward(Algorithm):
                 next_x = next_x if vi.is_affine else np.clip(next_x, vi.lower[:n], vi.upper[:n])
             next_F = vi.gradient(next_x)
             observed = _cocoercivity(base_x, next_x, F, next_F)
-            if not observed >= 0.9 * step:
-                step *= 0.7
-                if step < first_step * (1e-5 if vi.is_affine or observed <= 0 else 1e-15):
-                    raise Stop(
-                        Status.DIVERGED,
-                        "fbs needs a cocoercive operator, and this one is not. "
-                        "Use 'fbf', which needs only monotonicity.",
-                    )
+            if not observed >= _LEEWAY * step:
+                step *= _SHRINK
+                shortest = _SHORTEST if vi.is_affine or observed <= 0 else _SHORTEST_NONLINEAR
+                if step < shortest * first_step:
+                    raise Stop(Status.DIVERGED, _NOT_COCOERCIVE)
                 continue
             x, y, base_x, base_y, F = new_x, new_y, next_x, next_y, next_F
             yield Iterate(sets.point(x, y, step))
             if not vi.is_affine and observed > 2 * step:  # F may flatten towards the solution.
-                step = min(1.05 * step, 1e6)
+                step = min(_GROW * step, _LONGEST_GROWN)
 
 
 def _norm(apply: Callable[[Vector], Vector], n: int) -> float:
     """The spectral radius of a linear map, by power iteration."""
     v, norm = np.random.default_rng(0).standard_normal(n), 1.0
-    for count in range(30):
+    least, most = _POWER_STEPS
+    for count in range(most):
         v, before = apply(v / np.sqrt(v @ v)), norm
         norm = float(np.sqrt(v @ v))
-        if norm == 0 or (count >= 6 and abs(norm - before) <= 1e-3 * norm):
+        if norm == 0 or (count >= least and abs(norm - before) <= _POWER_TOLERANCE * norm):
             break
     return norm
 
@@ -107,9 +121,8 @@ def _dual_step(
         if weights[row] > 0:
             slack = offsets[row]
             for entry in range(rows.starts[row], rows.starts[row + 1]):
-                slack += rows.values[entry] * (
-                    2 * x[rows.columns[entry]] - old_x[rows.columns[entry]]
-                )
+                j = rows.columns[entry]
+                slack += rows.values[entry] * (2 * x[j] - old_x[j])
             new_y[row] = max(y[row] - weights[row] / step * slack, least[row])
     return new_y
 
@@ -122,4 +135,4 @@ def _cocoercivity(old_x: Vector, x: Vector, old_F: Vector, F: Vector) -> float:
         inner += (F[j] - old_F[j]) * (x[j] - old_x[j])
         change += (F[j] - old_F[j]) ** 2
         size += F[j] ** 2 + x[j] ** 2
-    return np.inf if change <= 1e-24 * size and size < np.inf else inner / change
+    return np.inf if change <= _ROUNDING**2 * size and size < np.inf else inner / change

@@ -1,4 +1,8 @@
-"""The sets that first-order methods project onto: boxes, each cut by at most one row."""
+"""The sets that first-order methods project onto: boxes, each cut by at most one row.
+
+For the row a'x + c, the projection of a point u is x = clip(u + shift a), with the shift at which
+the row is met. After a gradient step of length t, the row's multiplier is shift / t.
+"""
 
 import numpy as np
 
@@ -6,6 +10,10 @@ from equilib._support.arrays import Indices, Mask, Vector
 from equilib._support.csr import Csr
 from equilib._support.jit import allocating_kernel, kernel
 from equilib.kkt.box_vi import BoxVI
+
+_MOST_STEPS = 200  # Newton's method needs a few; this also lets bisection close any usual bracket.
+_ROUNDING = 1e-14  # Of a row's terms.
+_PAST_KINK = 1e-3  # Of the row's value: far enough to land on the next piece, which has a slope.
 
 
 class LocalSets:
@@ -71,9 +79,9 @@ def _project(
     shifts: Vector,
     x: Vector,
 ) -> None:
-    """For each row a, find the shift t at which x = clip(trial + t a) meets it.
+    """Find the shift of each chosen row.
 
-    The row's value is piecewise linear and rises with t. Newton's method, kept within a bracket
+    The row's value is piecewise linear and rises with it. Newton's method, kept within a bracket
     and begun at the last shift, lands on the root exactly, and usually at once.
     """
     n = len(x)
@@ -82,15 +90,15 @@ def _project(
     for k in range(len(chosen)):
         row, shift = chosen[k], shifts[k]
         least, low, high = lower[n + row], -np.inf, np.inf
-        for _ in range(200):
-            value, size, slope, rise, fall = offset[n + row], 0.0, 0.0, np.inf, -np.inf
+        for _ in range(_MOST_STEPS):
+            value, size, slope, next_kink, last_kink = offset[n + row], 0.0, 0.0, np.inf, -np.inf
             for entry in range(rows.starts[row], rows.starts[row + 1]):
                 j, a = rows.columns[entry], rows.values[entry]
                 moved = trial[j] + shift * a
                 x[j] = min(max(moved, lower[j]), upper[j])
                 value, size = value + a * x[j], size + abs(a * x[j])
                 slope += a * a if lower[j] < moved < upper[j] else 0.0
-            if abs(value) <= 1e-14 * size or (value > 0 and shift <= least):
+            if abs(value) <= _ROUNDING * size or (value > 0 and shift <= least):
                 break
             low, high = (shift, high) if value < 0 else (low, shift)
             if slope > 0:
@@ -100,9 +108,9 @@ def _project(
                     j, a = rows.columns[entry], rows.values[entry]
                     if a != 0 and lower[j] < upper[j]:
                         for kink in ((lower[j] - trial[j]) / a, (upper[j] - trial[j]) / a):
-                            rise = min(rise, kink) if kink >= shift else rise
-                            fall = max(fall, kink) if kink <= shift else fall
-                guess = (rise if value < 0 else fall) - 1e-3 * value
+                            next_kink = min(next_kink, kink) if kink >= shift else next_kink
+                            last_kink = max(last_kink, kink) if kink <= shift else last_kink
+                guess = (next_kink if value < 0 else last_kink) - _PAST_KINK * value
             guess = max(guess, least)
             if not low < guess < high:
                 guess = (max(low, least) + high) / 2
