@@ -6,7 +6,6 @@ import pytest
 import equilib
 from equilib import InvalidOption, UnsupportedProblem, algorithms, problems
 from equilib.algorithms import BestResponse, DouglasRachford, ForwardBackward, LogDomainIPM
-from equilib.algorithms.interior import polish
 from tests.helpers import (
     AFFINE,
     LINSOLVERS,
@@ -205,10 +204,3 @@ def test_bad_options(make, message):
 def test_options_are_frozen():
     with pytest.raises(ValueError, match="frozen"):
         LogDomainIPM().steps = "paper"
-
-
-@pytest.mark.parametrize(("overshoot", "side"), [(1e-10, 0), (1e-6, -1)])
-def test_a_guess_ignores_what_is_tiny_beside_its_worst_fault(overshoot, side):
-    z, value, sides = np.array([0, -overshoot]), np.array([-1e-3, 0]), np.array([-1, 0], np.int8)
-    polish._guess(z, value, np.zeros(2), np.ones(2), sides, polish._NOISE)
-    assert sides.tolist() == [0, side]

@@ -136,8 +136,7 @@ def _follow(
             rates[i] = table[i, column]
         row = _blocking_row(table, slot_of, rates, 1.0 if raising else -1.0, last, tied)
         if row < 0:
-            close = artificial and last < size and table[last, size + 1] <= _ZERO
-            return FOUND if close else RAY, entering, taken
+            return RAY, entering, taken
         _exchange(table, row, column, pivot_row, rates)
         leaving = occupant[row]
         occupant[row], occupant[size + column] = entering, leaving

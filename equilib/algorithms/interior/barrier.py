@@ -195,9 +195,8 @@ def _center(z: Vector, value: Vector, pairs: Pairs, least: float) -> None:
             if weight[side, i]:
                 slack[side, i] = max(slack[side, i], 0.0) + shift
                 dual[side, i] = max(dual[side, i], 0.0) + shift * weight[side, i]
-                # A far bound or a very slack row must not dominate the average product.
+                # A far bound must not dominate the average product.
                 dual[side, i] *= min(1.0, 100 * shift / slack[side, i])
-                slack[side, i] *= min(1.0, 1e4 * shift * weight[side, i] / dual[side, i])
 
 
 @kernel

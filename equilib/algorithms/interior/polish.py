@@ -17,9 +17,6 @@ from equilib.kkt.newton_system import FIXED
 from equilib.status import Stop
 
 _NOISE = 1e-12  # A bound or a sign violated by less than this does not change the guess.
-# Nor does one violated by this share of the worst violation. Among dependent bounds that is the
-# proximal term's doing, and to heed it would make the guesses cycle.
-_SIDE_EFFECT = 1e-5
 _REFINEMENTS = 5  # Each must halve the step, and most gain several digits.
 _BETWEEN_GUESSES = 1e-4  # mu must fall by this factor: two or three iterations.
 _FEW = 8  # Among so few changes, a rise says nothing.
@@ -117,14 +114,11 @@ def _guess(
     z: Vector, value: Vector, lower: Vector, upper: Vector, sides: Indices, margin: float
 ) -> tuple[int, float]:
     """Set sides to -1 or 1 where z - T(z) leaves the box. Return the changes and the mean error."""
-    changes, error, worst = 0, 0.0, 0.0
+    changes, error = 0, 0.0
     for i in range(len(z)):
         trial = z[i] - value[i]
-        own = abs(z[i] - min(max(trial, lower[i]), upper[i])) + 0 * trial
-        error, worst = error + own, max(worst, own)
-    margin = max(margin, _SIDE_EFFECT * worst) if margin else 0.0
-    for i in range(len(z)):
-        trial = z[i] - value[i] + sides[i] * margin
+        error += abs(z[i] - min(max(trial, lower[i]), upper[i])) + 0 * trial
+        trial += sides[i] * margin
         spare = margin if sides[i] == 0 else 0.0
         side = (trial > upper[i] + spare) * 1 - (trial < lower[i] - spare)
         changes += (side != sides[i]) & (lower[i] < upper[i])

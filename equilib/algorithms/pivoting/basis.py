@@ -20,7 +20,7 @@ FREE, LOWER, UPPER = 0, -1, 1
 PARKED = 2  # Has no bounds, but is held at 0 until its equation fails, as a dependent row's is.
 FAILED = -1
 _PIVOT = 1e-10  # Of its terms: a smaller pivot is a rounded zero.
-_NOISE = 2.0**-51  # Of the largest unknown. It is raised if pivots on noise go round and round.
+_NOISE = 2.0**-51  # Of the largest unknown.
 _WORN = 1e-7  # An inverse that leaves so large an error is computed afresh.
 _ROUNDS = 6  # Two are usual: one to pivot, and one to refine.
 
@@ -85,7 +85,7 @@ def _solve(
         error, largest = _settle(tableau, basis, data, room, z)
         if exact and error > _WORN * largest and not _invert(tableau, basis, room):
             return FAILED
-        astray, worst, noise = 0, 0.0, _NOISE * 8.0 ** max(0, turn - 1) * largest
+        astray, worst, noise = 0, 0.0, _NOISE * largest
         for k in range(size):
             low[k], high[k] = _limits(sides[k], lower[k] / scale[k], upper[k] / scale[k])
             worst = max(worst, low[k] - value[k], value[k] - high[k])
@@ -133,11 +133,11 @@ def _shift(tableau: Tableau, basis: Basis, room: Vector, noise: float, from_zero
         rate[k] *= from_zero
         value[k] -= rate[k]
         worst = max(worst, low[k] - value[k], value[k] - high[k])
-    for k in range(size):  # The furthest out come in first. The factor breaks ties.
+    for k in range(size):  # The furthest out come in first.
         excess = value[k] - min(max(value[k], low[k]), high[k])
         inside = min(max(worst - abs(excess), 1e-3 * worst), (high[k] - low[k]) / 2)
         if abs(excess) > noise:
-            excess += np.sign(excess) * inside * (1 - (k * 40503 % 1009) * 1e-5)
+            excess += np.sign(excess) * inside
             value[k], rate[k] = value[k] - excess, rate[k] + excess
         shift[k] = rate[k]
     for i in range(basis.changed[-1]):
