@@ -1,4 +1,4 @@
-"""After the loop: polishing the last point, and choosing among multipliers that are not unique."""
+"""After the loop: polishing the last point, and reviewing an answer."""
 
 from collections.abc import Iterable
 from contextlib import suppress
@@ -10,6 +10,7 @@ from equilib.driver import messages
 from equilib.driver.loop import Loop, validated
 from equilib.driver.monitor import Monitor
 from equilib.kkt import dependent_rows
+from equilib.kkt.conditioning import is_ill_conditioned
 from equilib.kkt.points import Point, assess, best_rounding
 from equilib.status import Status, Stop
 from equilib.verdict.residuals import EXACT
@@ -46,7 +47,16 @@ def polish(
     return polished
 
 
-def minimize_multipliers(algorithm: Algorithm, task: Task, monitor: Monitor) -> None:
+def review_answer(algorithm: Algorithm, task: Task, monitor: Monitor) -> None:
+    """Once solved: say what the residuals leave open about x, and about the multipliers."""
+    assert monitor.best is not None
+    with suppress(Stop):
+        if is_ill_conditioned(task.vi, task.newton, monitor.best):
+            task.newton.notes.append(messages.ILL_CONDITIONED)
+    _minimize_multipliers(algorithm, task, monitor)
+
+
+def _minimize_multipliers(algorithm: Algorithm, task: Task, monitor: Monitor) -> None:
     """If equality rows are dependent, say so, and take the multipliers of least norm."""
     vi = task.vi
     if len(vi.problem.h) < 2 or vi.dependent is False:

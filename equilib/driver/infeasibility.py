@@ -7,6 +7,7 @@ from equilib.driver import messages
 from equilib.driver.monitor import Monitor, Terminated
 from equilib.kkt.box_vi import BoxVI
 from equilib.kkt.certificate_search import find_certificate
+from equilib.kkt.paired_rows import with_paired_rows, without_paired_rows
 from equilib.kkt.points import Point
 from equilib.status import Status
 
@@ -26,9 +27,15 @@ class CertificateSearch:
         if self._is_done or self._is_ruled_out(vi):
             return
         self._is_done = True
-        if (found := find_certificate(vi, last, self._monitor.deadline)) is not None:
+        problem, deadline = vi.judge.problem, self._monitor.deadline
+        if len(problem._linear_pairs):
+            linear = with_paired_rows(problem)
+            if found := find_certificate(BoxVI(linear, None), None, deadline):
+                message = messages.explain(found, linear)
+                raise Terminated(Status.INFEASIBLE, message, without_paired_rows(problem, found))
+        if found := find_certificate(vi, last, deadline):
             status = Status.INFEASIBLE if found.direction is None else Status.NO_SOLUTION
-            raise Terminated(status, messages.explain(found, vi.judge.problem), found)
+            raise Terminated(status, messages.explain(found, problem), found)
 
     def _is_ruled_out(self, vi: BoxVI) -> bool:
         """A feasible, stationary point rules out both kinds, even if it is not complementary."""

@@ -1,6 +1,7 @@
 """The main loop: it draws one algorithm's iterates, within the limits, and has them judged."""
 
 from collections.abc import Iterator
+from traceback import walk_tb
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ _FAILURES = (
     Status.NUMERICAL_ERROR,
     Status.MAX_ITER,
 )
+_OURS = {"equilib", "numpy", "scipy", "numba"}
 _NEAR = 10.0  # Tolerances. One step gains at least this factor.
 _COSTLY_ENTRIES = 20_000  # With fewer in the matrix, a verdict takes well under a millisecond.
 _MAX_SKIPS = 4  # A stall shows only in points that are judged.
@@ -77,7 +79,8 @@ class Loop:
         try:
             if clock() > self._monitor.deadline:
                 raise self._monitor.out_of_time()
-            iterate = next(self.rest, None)
+            with breakdowns_as_stops(self._algorithm):
+                iterate = next(self.rest, None)
         except (Stop, OutOfTime, Terminated):
             self._judge_last()
             raise
@@ -127,6 +130,23 @@ class Loop:
             if not min(point.residuals.worst, point.kkt_error) <= tol:
                 return point
         return assess(vi, iterate.z, tol)
+
+
+class breakdowns_as_stops:
+    """Overflow in our own arithmetic is a status. An error in the user's code stays an error."""
+
+    def __init__(self, algorithm: Algorithm) -> None:
+        self._name = algorithm.name
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, _: Any, error: BaseException | None, trace: Any) -> None:
+        if isinstance(error, ArithmeticError | np.linalg.LinAlgError):
+            modules = {frame.f_globals.get("__name__", "") for frame, _ in walk_tb(trace)}
+            if {module.partition(".")[0] for module in modules} <= _OURS:
+                message = f"{self._name} broke down, with {type(error).__name__}."
+                raise Stop(Status.NUMERICAL_ERROR, message) from error
 
 
 def validated(iterate: Any, algorithm: Algorithm, task: Task) -> Iterate:

@@ -1,5 +1,7 @@
 """What a solve says: the iteration table, advice, and what a certificate means."""
 
+import sys
+import warnings
 from functools import cache
 from math import isnan
 from typing import Any
@@ -15,7 +17,21 @@ from equilib.verdict.certificates import Certificate
 _NAMED = 8  # More names than this would not be read.
 
 PRICES_NOT_UNIQUE = "The equality rows are dependent, so their prices (lam) are not unique."
+ILL_CONDITIONED = (
+    "The problem is so ill-conditioned that rounding may have left x far from the answer, although "
+    "its residuals are small. If it rolls out unstable dynamics, make the states variables and the "
+    "dynamics equality constraints. Otherwise remove variables that nearly duplicate others, or "
+    "state a large penalty as a constraint."
+)
 TABLE_HEADER = "iteration  stationarity  feasibility  complementarity         mu    seconds"
+
+
+def warn_caller(message: str) -> None:
+    """A warning that points at the user's line, through whichever door the solve came."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("equilib."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, stacklevel=level)
 
 
 @cache
@@ -68,7 +84,10 @@ def explain(certificate: Certificate, problem: VI) -> str:
     for name, matrix, start, stop in shared:
         hit = [row for row in rows if row[0] == matrix and start <= row[1] < stop]
         if hit and name != f"{matrix}[{start}]" and len(names) < _NAMED:
-            places = _listed([str(i - start) for _, i in hit[:3]], len(hit))
+            place = getattr(problem._labels, "place", None)
+            places = _listed(
+                [place(*row) if place else str(row[1] - start) for row in hit[:3]], len(hit)
+            )
             rows_of_it = f" (row{'s' * (len(hit) > 1)} {places})" if stop - start > 1 else ""
             names[f"{name!r}{rows_of_it}"] = hit
     named = {row for hit in names.values() for row in hit}

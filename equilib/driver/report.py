@@ -33,7 +33,7 @@ def report(outcome: Outcome, task: Task, monitor: Monitor) -> Solution:
     if linsolver is None and Need.LINSOLVER in outcome.algorithm.needs:
         linsolver = newton.planned_linsolver()
     is_defined = isfinite(best.residuals.worst)
-    solution = Solution(
+    return Solution(
         status,
         message,
         best.x,
@@ -55,17 +55,12 @@ def report(outcome: Outcome, task: Task, monitor: Monitor) -> Solution:
         problem.costs(best.x) if is_defined else None,
         **problem._views(best.x, best.y) if is_defined and not outcome.certificate else {},
     )
-    if monitor.settings.verbose:
-        print(*solution.notes, f"{status}: {message}", sep="\n")
-    return solution
 
 
 def _status(outcome: Outcome, best: Point, task: Task) -> tuple[Status, str]:
     if outcome.certificate is not None:
         return outcome.status, outcome.message
     if best.residuals.worst <= task.tol:
-        if objection := task.vi.problem._objection(best.x, best.y):
-            return Status.SADDLE, f"{objection[0]} Try another start."
         return Status.SOLVED, messages.solved(task.tol)
     assumes_monotone = Need.MONOTONE in outcome.algorithm.needs and task.vi.is_affine
     advice = messages.advice(outcome.status, assumes_monotone)

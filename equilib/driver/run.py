@@ -9,11 +9,12 @@ import numpy as np
 from equilib._support.interruptible import OutOfTime
 from equilib.algorithms import Algorithm, Task
 from equilib.driver import messages
-from equilib.driver.finish import finish, minimize_multipliers, polish
+from equilib.driver.finish import finish, polish, review_answer
 from equilib.driver.infeasibility import CertificateSearch
-from equilib.driver.loop import Loop
+from equilib.driver.loop import Loop, breakdowns_as_stops
 from equilib.driver.monitor import Monitor, Terminated
 from equilib.driver.report import Outcome, report
+from equilib.driver.saddles import escape_saddles
 from equilib.driver.setup import Start, Workspace, set_up
 from equilib.driver.solution import Solution
 from equilib.driver.stalls import StallDetector
@@ -38,15 +39,22 @@ def run(
     monitor: Monitor,
     notes: Sequence[str],
 ) -> Solution:
-    """Set up, try the algorithms in turn, and report."""
-    scales = not all(algorithm._is_specialized for algorithm, _ in choices)
-    task = set_up(problem, start, workspace, monitor, scales)
-    task.newton.notes += notes
-    try:
+    """Find a solution of the first-order conditions, and then see that no player can gain."""
+
+    def solve_from(start: Start | None, notes: Sequence[str] = ()) -> Solution:
+        scales = not all(algorithm._is_specialized for algorithm, _ in choices)
+        task = set_up(problem, start, workspace, monitor, scales)
+        task.newton.notes += notes
         outcome = try_algorithms(choices, task, monitor, start is not None and start.is_stale)
+        return report(outcome, task, monitor)
+
+    try:
+        solution = escape_saddles(problem, solve_from(start, notes), solve_from)
     finally:
         monitor.clear_progress()
-    return report(outcome, task, monitor)
+    if monitor.settings.verbose:
+        print(*solution.notes, f"{solution.status}: {solution.message}", sep="\n")
+    return solution
 
 
 def try_algorithms(choices: Choices, task: Task, monitor: Monitor, is_stale: bool) -> Outcome:
@@ -56,10 +64,14 @@ def try_algorithms(choices: Choices, task: Task, monitor: Monitor, is_stale: boo
         for algorithm, why in choices:
             _announce(algorithm, why, failures, task, monitor)
             task.newton.switch_to(task.vi)
-            if not monitor.history and start_is_the_answer(algorithm, task, monitor, is_stale):
+            if not failures and start_is_the_answer(algorithm, task, monitor, is_stale):
                 return Outcome(algorithm, Status.SOLVED, "")
             budget = _FALLBACK_ITERATIONS if failures else sys.maxsize
-            stop = try_scalings(algorithm, task, monitor, search, budget)
+            try:
+                with breakdowns_as_stops(algorithm):
+                    stop = try_scalings(algorithm, task, monitor, search, budget)
+            except Stop as breakdown:
+                stop = breakdown
             prefix = f"In {algorithm.name}: " if why and algorithm.name not in stop.message else ""
             failures.append(Outcome(algorithm, stop.status, prefix + stop.message))
             if monitor.is_solved:
@@ -89,7 +101,7 @@ def start_is_the_answer(algorithm: Algorithm, task: Task, monitor: Monitor, is_s
     if not polish(algorithm, task, monitor, task.start) and is_stale:
         task.start = monitor.best = None
         return False
-    minimize_multipliers(algorithm, task, monitor)
+    review_answer(algorithm, task, monitor)
     return True
 
 
@@ -103,7 +115,7 @@ def try_scalings(
         if stop.status is not Status.NON_VARIATIONAL:
             search.run(task.vi, loop.last and loop.last.z)
         if monitor.is_solved:
-            minimize_multipliers(algorithm, task, monitor)
+            review_answer(algorithm, task, monitor)
             break
         if not rescalings_left or stop.status in (Status.NON_VARIATIONAL, Status.DIVERGED):
             break

@@ -43,7 +43,7 @@ def set_up(
         x, around = _nonlinear_start(judge, None if start is None else start.x)
         start = Start(x, np.zeros(len(judge.constant) - problem.n) if start is None else start.y)
     vi = BoxVI.of(judge, around if scales else None, workspace.vi)
-    workspace.vi, workspace.judge = vi, judge
+    workspace.vi, workspace.judge, monitor.best = vi, judge, None
     workspace.newton.begin(vi, monitor.deadline)
     z = None if start is None else vi.from_user(start.x, start.y)
     return Task(vi, z, workspace.newton, monitor.settings.tol)

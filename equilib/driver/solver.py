@@ -12,6 +12,7 @@ from equilib._support.blas_threads import one_blas_thread
 from equilib._support.jit import clock
 from equilib.algorithms import Algorithm
 from equilib.driver import choice
+from equilib.driver.messages import ILL_CONDITIONED, warn_caller
 from equilib.driver.monitor import Monitor
 from equilib.driver.pivots import GAVE_UP, PivotSolver
 from equilib.driver.rows import Batch, Rows
@@ -78,8 +79,10 @@ class Solver:
         self._solved: VI | None = None
         self._pivots: PivotSolver | None = None
         # Pivots show no progress before their end, and use no linear solver that could be named.
-        self._may_pivot = isinstance(problem, AffineVI) and not verbose
-        self._may_pivot &= (self._algorithm, self._linsolver, callback, max_iter) == (None,) * 4
+        self._pivots_allowed = isinstance(problem, AffineVI) and not verbose
+        self._pivots_allowed &= (self._algorithm, self._linsolver, callback, max_iter) == (
+            None,
+        ) * 4
 
     def __getstate__(self) -> dict[str, Any]:
         """Factors belong to native libraries, so a copy makes its own. It keeps the last answer."""
@@ -89,6 +92,11 @@ class Solver:
     def problem(self) -> VI:
         """The problem, with all updates so far. The one first given is never changed."""
         return self._problem
+
+    @property
+    def _may_pivot(self) -> bool:
+        """Pivots do not look for players that can gain."""
+        return self._pivots_allowed and getattr(self._problem, "_nearly_convex", None) is None
 
     def update(self, **data: Any) -> None:
         """Replace some of the data. After an error, nothing has changed.
@@ -112,6 +120,8 @@ class Solver:
         if solution is None:
             solution = self._run(start, began, [GAVE_UP] if pivots else [])
             self._prepare_pivots(solution)
+            if ILL_CONDITIONED in solution.notes:
+                warn_caller(ILL_CONDITIONED)
         if solution.status is Status.SOLVED:
             self._last = Start(solution.x.copy(), np.concatenate((solution.nu, solution.lam)))
             self._solved = problem
@@ -201,7 +211,7 @@ class Solver:
 
     def _fork(self) -> "Solver":
         twin = copy.copy(self)
-        twin._may_pivot = False
+        twin._pivots_allowed = False
         return twin
 
     def _solve_apart(self, problem: VI) -> Solution:

@@ -1,14 +1,12 @@
 """Solving one model again and again, as its parameters change."""
 
 import copy
-from dataclasses import replace
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from equilib._support.arrays import Vector
-from equilib.driver.solution import Solution
 from equilib.driver.solver import Solver
 from equilib.errors import InvalidProblem
 from equilib.model.algebra.graphs import Compiled, stacked
@@ -17,9 +15,6 @@ from equilib.model.derivation.problem_data import ProblemData
 from equilib.model.solution import ModelSolution
 from equilib.model.validation import statements
 from equilib.problems.vi import VI
-from equilib.status import Status
-
-_ESCAPES = 5  # Each moves one player off a saddle, and costs a solve.
 
 
 class _FollowingSolver(Solver):
@@ -84,10 +79,6 @@ class Session:
         except InvalidProblem:
             self._blame_the_start(problem, parameters, start)
             raise
-        if solution.status is Status.SADDLE and options.keys().isdisjoint(
-            ("time_limit", "max_iter")
-        ):
-            solution = _escape(solver, solution, self.derivation.variables.size)
         return ModelSolution.of(solution, self.derivation, problem, parameters)
 
     def _blame_the_start(self, problem: VI, parameters: Vector, start: Any) -> None:
@@ -106,22 +97,3 @@ class Session:
                     f"{words} {fault.replace('nan', 'NaN')} at the start. Give its variables a "
                     "`start`, or bounds, within which it is defined."
                 ) from None
-
-
-def _escape(solver: Solver, first: Solution, variables: int) -> Solution:
-    """Let the player slide down, and solve again from there."""
-    latest, notes = first, first.notes
-    for _ in range(_ESCAPES):
-        objection = solver.problem._objection(latest.x, np.r_[latest.nu, latest.lam])
-        if objection is None or not np.isfinite(solver.problem.operator(objection[1])).all():
-            break
-        start = objection[1].copy()
-        start[variables:] = 0.0  # The saddle's multipliers would lead back to it.
-        before, latest = latest, solver.solve(start)
-        notes += (f"{objection[0]} The solve began again, further down.", *latest.notes)
-        work = ("iterations", "factorizations", "evaluations", "seconds")
-        totals = {key: getattr(before, key) + getattr(latest, key) for key in work}
-        latest = replace(latest, notes=notes, **totals)
-        if latest.status is not Status.SADDLE:
-            break
-    return latest if latest.solved else first

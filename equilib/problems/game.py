@@ -9,6 +9,7 @@ import numpy as np
 from equilib._support.arrays import Vector, as_vector
 from equilib.errors import InvalidProblem
 from equilib.problems.deviation import Verification, verify
+from equilib.problems.local_game import NearlyConvex
 from equilib.problems.operators import scale_rows
 from equilib.problems.own_costs import players_costs, require_convex
 from equilib.problems.players import Players
@@ -34,7 +35,7 @@ class QuadraticGame(AffineVI):
     ) -> None:
         super().__init__(W, f, **constraints)
         self.players = Players.of(sizes, names, self.n).for_rows(self.A, self.G)
-        require_convex(self.W, self.players)
+        self._check_convexity()
 
     @classmethod
     def from_pseudogradient(
@@ -100,7 +101,11 @@ class QuadraticGame(AffineVI):
     def _assign(self, data: dict[str, Any]) -> None:
         super()._assign(data)
         if "W" in data:
-            require_convex(self.W, self.players)
+            self._check_convexity()
+
+    def _check_convexity(self) -> None:
+        if (nearly := require_convex(self.W, self.players)).any():
+            self._nearly_convex = NearlyConvex(self.players, nearly, self.W)
 
 
 def checked_weights(weights: Any, players: Players) -> Vector:

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from equilib._support.arrays import Matrix, Vector, as_flat, as_matrix, as_vector, dense
 from equilib.errors import InvalidProblem
 from equilib.problems.differences import column_groups, finite_differences
+from equilib.problems.local_game import LocalGame
 from equilib.problems.operators import LowRankUpdate, as_operator
 from equilib.problems.players import Players
 from equilib.problems.vi import VI, AffineVI
@@ -129,7 +130,8 @@ class NonlinearGame(NonlinearVI):
         cost in its own variables
     sizes : each player's number of variables
     names : the players' names
-    costs : one function for each player, from the whole x to its cost. Used only to report costs.
+    costs : one function for each player, from the whole x to its cost. With them, `solved` also
+        means that no player was found able to gain.
     **options : jacobian, sparsity and the constraints, as for `NonlinearVI`
     """
 
@@ -166,6 +168,23 @@ class NonlinearGame(NonlinearVI):
             return None
         values = [cost(as_vector("x", x, self.n)) for cost in self._costs]
         return np.concatenate([as_flat("a cost", value, 1) for value in values])
+
+    def _local_game(self, x: Vector) -> LocalGame | None:
+        if (functions := self._costs) is None:
+            return None
+
+        def cost(player: int, point: Vector) -> float:
+            try:
+                return as_flat("a cost", functions[player](point.copy()), 1).item()
+            except (ArithmeticError, ValueError):  # As `math` raises, where only a probe has gone.
+                return np.nan
+
+        def lone_costs(point: Vector) -> Vector:
+            owners, everyone = self.players.owners, range(len(functions))
+            return np.array([cost(i, np.where(owners == i, point, x)) for i in everyone])
+
+        suspects = np.ones(len(functions), bool)
+        return LocalGame(self.players, suspects, self.operator, self.jacobian, cost, lone_costs)
 
 
 @dataclass(frozen=True)

@@ -12,16 +12,18 @@ from equilib.problems.players import Players
 from equilib.problems.spectrum import exceeds, is_symmetric
 
 _SMALL = 200  # Up to this size, dense elimination is quicker than a call to a sparse one.
-_ROUNDING = 1e-6  # Relative to the diagonal; it admits data that passed through float32.
+# Negative curvature that is allowed, relative to the diagonal: for data that passed through
+# float32, and for the rounding of the test itself.
+SLIGHT, STRICT = 1e-6, 1e-12
 _EXACT = 1e-14  # What a product and a quotient can round.
 _FINE, _ASYMMETRIC, _NOT_CONVEX, _OPEN = 0, 1, 2, 3
 
 
-def require_convex(W: Matrix, players: Players) -> None:
-    """Refuse a player whose block is not the Hessian of a convex cost."""
-    faults = _find_faults(W, players)
-    if not faults.any():
-        return
+def require_convex(W: Matrix, players: Players) -> Mask:
+    """Refuse a player whose block is no Hessian of a convex cost. Return who only nearly passes."""
+    nearly = ~convex_players(W, players, STRICT)
+    if not (nearly.any() and (faults := _find_faults(W, players, SLIGHT)).any()):
+        return nearly
     player = int(faults.nonzero()[0][0])
     start, stop = players.offsets[player : player + 2]
     name, block = players.names[player], f"W[{start}:{stop}, {start}:{stop}]"
@@ -35,33 +37,33 @@ def require_convex(W: Matrix, players: Players) -> None:
     )
 
 
-def convex_players(W: Matrix, players: Players) -> Mask:
+def convex_players(W: Matrix, players: Players, allowance: float = SLIGHT) -> Mask:
     """Whose blocks are Hessians of convex costs. W may go on beyond the last player's variables."""
-    return _find_faults(W, players) == _FINE
+    return _find_faults(W, players, allowance) == _FINE
 
 
-def _find_faults(W: Matrix, players: Players) -> Indices:
+def _find_faults(W: Matrix, players: Players, allowance: float) -> Indices:
     D, U, V = map(Csr.of, factors(W))
     faults, scratch = (
         np.empty(len(players), np.int64),
         (np.zeros(V.width), np.zeros(V.width, np.int64)),
     )
     if _pass_sums_of_squares(D, U, V, players.offsets, *scratch, faults):
-        _check_blocks(D, U, V, players.offsets, int(players.sizes.max()), faults)
+        _check_blocks(D, U, V, players.offsets, int(players.sizes.max()), allowance, faults)
     for player in np.flatnonzero(faults == _OPEN).tolist():
         span = slice(*players.offsets[player : player + 2])
-        faults[player] = _check_large_block(diagonal_block(W, span))
+        faults[player] = _check_large_block(diagonal_block(W, span), allowance)
     return faults
 
 
-def _check_large_block(block: Matrix) -> int:
-    if not is_symmetric(block, _ROUNDING):
+def _check_large_block(block: Matrix, allowance: float) -> int:
+    if not is_symmetric(block, SLIGHT):
         return _ASYMMETRIC
     D, U, V = factors(block)
     size = abs(D.diagonal()) + abs(sp.csr_array(U).multiply(V)).sum(axis=1)
     scale = 1 / np.sqrt(np.where(size > 0, size, 1.0))
     balanced = scale_rows(scale_rows(block, scale).T, scale)
-    return _FINE if exceeds(balanced, -10 * _ROUNDING) else _NOT_CONVEX
+    return _FINE if exceeds(balanced, -10 * allowance) else _NOT_CONVEX
 
 
 def players_costs(W: Matrix, f: Vector, players: Players, x: Vector) -> Vector:
@@ -83,7 +85,9 @@ def _pass_sums_of_squares(
 
 
 @allocating_kernel
-def _check_blocks(D: Csr, U: Csr, V: Csr, offsets: Indices, largest: int, faults: Indices) -> None:
+def _check_blocks(
+    D: Csr, U: Csr, V: Csr, offsets: Indices, largest: int, allowance: float, faults: Indices
+) -> None:
     """Settle each open block that is diagonal or small."""
     block, size = np.zeros((min(largest, _SMALL), min(largest, _SMALL))), np.zeros(largest)
     # The player's entries of V, as one linked list for each aggregate.
@@ -120,12 +124,12 @@ def _check_blocks(D: Csr, U: Csr, V: Csr, offsets: Indices, largest: int, faults
                         if n <= _SMALL:
                             block[i, j] += term
                     other = link[other] - 1
-            if own + _ROUNDING * size[i] < 0:
+            if own + allowance * size[i] < 0:
                 faults[player] = _NOT_CONVEX
             if n <= _SMALL:
                 block[i, i] = own
         if coupled:
-            faults[player] = _check_block(block, size, n) if n <= _SMALL else _OPEN
+            faults[player] = _check_block(block, size, n, allowance) if n <= _SMALL else _OPEN
             for i in range(n if n <= _SMALL else 0):
                 for j in range(n):
                     block[i, j] = 0.0
@@ -154,15 +158,15 @@ def _is_sum_of_squares(
 
 
 @inner_kernel
-def _check_block(block: Vector, size: Vector, n: int) -> int:
+def _check_block(block: Vector, size: Vector, n: int, allowance: float) -> int:
     """Test symmetry, then run Cholesky's elimination on the slightly shifted block."""
     for i in range(n):
         for j in range(i):
             scale = abs(block[i, j]) + np.sqrt(size[i] * size[j])
-            if abs(block[i, j] - block[j, i]) > _ROUNDING * scale:
+            if abs(block[i, j] - block[j, i]) > SLIGHT * scale:
                 return _ASYMMETRIC
     for k in range(n):
-        pivot = block[k, k] + _ROUNDING * size[k]
+        pivot = block[k, k] + allowance * size[k]
         if pivot < 0:
             return _NOT_CONVEX
         for i in range(k + 1, n):

@@ -12,6 +12,7 @@ import numpy as np
 from equilib._support.arrays import Matrix, Vector, as_vector
 from equilib.errors import InvalidProblem, suggest
 from equilib.problems.differences import finite_differences
+from equilib.problems.local_game import LocalGame, NearlyConvex
 from equilib.problems.operators import as_operator
 from equilib.problems.players import Players
 from equilib.problems.polyhedron import checked_bounds, checked_offset, checked_rows
@@ -39,6 +40,8 @@ class VI(ABC):
     # For messages: the user's name for an entry of "x", "lb" or "ub", or a row of "A" or "G".
     _labels: Callable[[str, int], str] | None = None
     _relaxable: tuple[str, ...] = ("A", "G", "lb", "ub")  # Those that a conflict may be blamed on.
+    # So many entries at the end of x are multipliers of constraints; and these, of linear ones.
+    _multipliers, _linear_pairs = 0, np.empty(0, int)
     _data_names: tuple[str, ...] = ("A", "b", "G", "h", "lb", "ub")
 
     def __init__(
@@ -96,8 +99,8 @@ class VI(ABC):
         """
         return None
 
-    def _objection(self, x: Vector, y: Vector) -> tuple[str, Vector] | None:
-        """If this solution of the VI is no equilibrium of the game: why, and a better start."""
+    def _local_game(self, x: Vector) -> LocalGame | None:
+        """For the search for gains: the game around x, if costs are known and may not be convex."""
         return None
 
     def _views(self, x: Vector, y: Vector) -> dict[str, Callable[[], Any]]:
@@ -170,6 +173,7 @@ class AffineVI(VI):
     """
 
     _data_names = ("W", "f", *VI._data_names)
+    _nearly_convex: NearlyConvex | None = None
 
     def __init__(self, W: Any, f: Any, **constraints: Any) -> None:
         self.W = as_operator("W", W)
@@ -187,6 +191,9 @@ class AffineVI(VI):
         """The least eigenvalue of (W + W')/2. The problem is monotone if this is at least 0."""
         return least_symmetric_eigenvalue(self.W)
 
+    def _local_game(self, x: Vector) -> LocalGame | None:
+        return self._nearly_convex and self._nearly_convex.around(x, self.operator(x))
+
     def _assign(self, data: dict[str, Any]) -> None:
         super()._assign(data)
         if "W" in data:
@@ -196,6 +203,7 @@ class AffineVI(VI):
             if self.W.shape[0] != self.n:
                 raise InvalidProblem(f"W has shape {self.W.shape}, but n is {self.n}.")
             vars(self).pop("monotonicity", None)
+            self._nearly_convex = None
         if "f" in data:
             self.f = as_vector("f", data["f"], self.n)
 

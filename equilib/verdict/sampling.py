@@ -12,7 +12,7 @@ from equilib.problems.vi import VI
 from equilib.verdict.equations import Terms
 from equilib.verdict.saturation import hidden_values
 
-NEAR_ZERO = 1e-6  # Further out, x's own terms cover the rounding of constants near 1.
+_RESIDUE = 1e-12  # So small an x is zero, and is no measure for a step.
 _FINE, _COARSE = 2.0**-40, 2.0**-24  # Relative steps: just above rounding, and near its root.
 _NEARLY_ZERO = 1e-14  # Only so short a move is worth two calls of F to examine.
 _INWARD = 2.0**-4  # So long a step that J x is not lost in rounding.
@@ -51,7 +51,7 @@ class Sampler:
     def faded(self, x: Vector, zero: Mask) -> Mask:
         """Which equations are `zero` only by underflow or saturation, with no bound to hold x."""
         # Steps are in log |x| beyond this knee, and even within it, so that they can cross zero.
-        knee = np.where(abs(x) > NEAR_ZERO, np.minimum(abs(x), 1.0) / 1024, 1.0)
+        knee = np.where(abs(x) > _RESIDUE, np.minimum(abs(x), 1.0) / 1024, 1.0)
         logs, rates = np.arcsinh(x / knee), np.copysign(_nudges(len(x))[0], x)
         hidden = hidden_values(lambda t: self.change(x, knee * np.sinh(logs + t * rates)), zero)
         return ((hidden > 0) & (x > self.problem.lb)) | ((hidden < 0) & (x < self.problem.ub))

@@ -13,11 +13,12 @@ from equilib.verdict import floors, runaway, sizes
 from equilib.verdict.equations import Equations, Structure, Terms
 from equilib.verdict.floors import LOST, ROUGH
 from equilib.verdict.residuals import EXACT, NEGLIGIBLE, UNDEFINED, Residuals, measure
-from equilib.verdict.sampling import NEAR_ZERO, Sampler
+from equilib.verdict.sampling import Sampler
 from equilib.verdict.sizes import CANCELLED
 
 RESIDUE = 1e-14  # A row that no point can meet has no terms to measure by: this much is zero.
 NEAR = 1e-7  # Only a point that is this good as a whole has floors put under its equations.
+_NEAR_ZERO = 1e-6  # Further out, x's own terms cover the rounding of constants near 1.
 _SHRINK, _SHRINKS = 2.0**-100, 3  # Bring any lost constant back into view, and round nothing.
 _MOST_DIFFERENCES = 200  # Calls of F that a check may spend on a Jacobian's pattern.
 
@@ -141,7 +142,7 @@ class Judge:
                 found = self._measure(structure, terms, costs)
         if found.residuals.worst > matters_below or not found.may_be_too_far:
             return found
-        if self._has_faded(terms):
+        if shrinks == _SHRINKS and self._has_faded(terms):
             return found._replace(residuals=UNDEFINED)
         if not (groups := self._runaway_groups(terms)):
             return found
@@ -179,7 +180,7 @@ class Judge:
             return False
         n = self.problem.n
         x, value = terms.z[:n], terms.value[:n]
-        near_zero = (abs(x) < NEAR_ZERO) & (abs(value) > EXACT * terms.size[:n])
+        near_zero = (abs(x) < _NEAR_ZERO) & (abs(value) > EXACT * terms.size[:n])
         near_zero &= (self.lower[:n] < x) & (x < self.upper[:n])
         if not near_zero.any():
             return False

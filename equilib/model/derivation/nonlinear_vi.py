@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from equilib._support.arrays import Indices, Matrix, Vector, as_flat
+from equilib._support.arrays import Indices, Mask, Matrix, Vector, as_flat
 from equilib.model.algebra.graphs import Compiled
 from equilib.model.derivation.operators import Operator, joined
-from equilib.model.optimality.second_order import SecondOrder
+from equilib.model.optimality.beliefs import Beliefs
 from equilib.model.parts import NOBODY
+from equilib.problems.local_game import LocalGame
 from equilib.problems.vi import VI
 
 _INSIDE = 0.01  # Of the way from a start on a bound to the default start.
@@ -17,6 +18,8 @@ _INSIDE = 0.01  # Of the way from a start on a bound to the default start.
 class ModelVI(VI):
     """`starts` is NaN where the user gave none."""
 
+    _nearly_convex: Mask | bool = False  # The players with quadratic costs of which that is true.
+
     def __init__(
         self,
         n: int,
@@ -24,12 +27,12 @@ class ModelVI(VI):
         costs: Compiled,
         owners: Indices,
         starts: Vector,
-        second_order: SecondOrder | None,
+        beliefs: Beliefs | None,
         **constraints: Any,
     ) -> None:
         super().__init__(n, **constraints)
         self._operator, self._costs, self._starts = operator, costs, starts
-        self._owners, self._second_order = owners, second_order
+        self._owners, self._beliefs = owners, beliefs
 
     def bind(self, parameters: Vector) -> None:
         self._values = parameters
@@ -52,7 +55,7 @@ class ModelVI(VI):
         start = np.where(on_bound, start + _INSIDE * (default - start), start)
         return np.where(np.isnan(start), default, start)
 
-    def _objection(self, x: Vector, y: Vector) -> tuple[str, Vector] | None:
-        if self._second_order is None:
+    def _local_game(self, x: Vector) -> LocalGame | None:
+        if self._beliefs is None:
             return None
-        return self._second_order.objection(self, x, y, self._values)
+        return self._beliefs.around(x, self._values, self._nearly_convex)

@@ -17,10 +17,11 @@ from equilib.model.derivation.kkt_conditions import Derivation
 from equilib.model.derivation.layout import Labels
 from equilib.model.derivation.nonlinear_vi import ModelVI
 from equilib.model.derivation.operators import joined
-from equilib.model.optimality.second_order import Curvature, SecondOrder
+from equilib.model.optimality.beliefs import Beliefs, believed_jacobian
 from equilib.model.parts import NOBODY
 from equilib.problems.game import QuadraticGame
-from equilib.problems.own_costs import convex_players
+from equilib.problems.local_game import NearlyConvex
+from equilib.problems.own_costs import STRICT, convex_players
 from equilib.problems.players import Players, SharedRows
 from equilib.problems.vi import VI, AffineVI
 
@@ -45,7 +46,9 @@ class ProblemData:
             for symbol in d.variables.symbols
         ]
         self._starts = np.concatenate([*starts, np.full(d.multipliers.size, np.nan)])
-        self._second_order = None if self.is_affine else self._plan_second_order()
+        self._beliefs = None
+        if self.players is not None and not self.is_affine:
+            self._beliefs = Beliefs(d, self.players, self._quadratic_players())
         self._last: tuple[Vector, VI] | None = None
 
     def _players(self) -> Players | None:
@@ -63,17 +66,6 @@ class ProblemData:
 
     def _quadratic_players(self) -> Mask:
         return np.array([self.is_affine or c.degree <= 2 for c in self._derivation.costs], bool)
-
-    def _plan_second_order(self) -> SecondOrder | None:
-        d = self._derivation
-        if self.players is None:
-            return None
-        doubtful = ~self._quadratic_players()
-        for relation, multiplier in d.paired:
-            if relation.slack.degree > 1:
-                doubtful[slice(None) if multiplier.owner == NOBODY else multiplier.owner] = True
-        owners = d.multipliers.owners
-        return SecondOrder(d.believed, d.givens_at, self.players, doubtful, owners)
 
     def _compile_vectors(self) -> None:
         """f, b and h are the values at x = 0."""
@@ -121,17 +113,21 @@ class ProblemData:
         data = vectors | {"A": A, "G": G, "name": d.parts.name}
         problem: VI
         if not self.is_affine:
-            second_order, starts = self._second_order, self._starts
-            problem = ModelVI(size, d.operator, d.costs_at, d.owners, starts, second_order, **data)
-            self._require_convex(problem.initial_point(), parameters)
+            beliefs, starts = self._beliefs, self._starts
+            problem = ModelVI(size, d.operator, d.costs_at, d.owners, starts, beliefs, **data)
+            if nearly := self._require_convex(problem.initial_point(), parameters):
+                problem._nearly_convex = nearly.suspects
         else:
             D, U, V = map(_compact, d.operator.jacobian(np.zeros(size), parameters))
             for part in D, U, V:
                 _require_finite(part, partial(self.labels, "x"))
             W = joined(D, U, V)
-            self._require_convex(np.zeros(size), parameters, None if d.givens.size else W)
+            nearly = self._require_convex(np.zeros(size), parameters, None if d.givens.size else W)
             problem = self._game(W, f, data) or AffineVI(W, f, **data)
-        problem._labels = self.labels
+            problem._nearly_convex = nearly
+        problem._labels, problem._multipliers = self.labels, d.multipliers.size
+        is_linear = d.multipliers.each([c.relation.slack.degree <= 1 for c in d.paired])
+        problem._linear_pairs = d.variables.size + np.flatnonzero(is_linear)
         return problem
 
     def _row_label(self, row: int) -> str:
@@ -149,19 +145,25 @@ class ProblemData:
         game.players = replace(game.players, shared=players.shared)
         return game
 
-    def _require_convex(self, x: Vector, parameters: Vector, W: Matrix | None = None) -> None:
+    def _require_convex(
+        self, x: Vector, parameters: Vector, W: Matrix | None = None
+    ) -> NearlyConvex | None:
+        """Refuse a quadratic cost that is not convex. Return those that only nearly are."""
         d, quadratic = self._derivation, self._quadratic_players()
         if self.players is None or not quadratic.any():
-            return
+            return None
         if W is None:
             x[d.variables.size :] = 0.0
-            W = Curvature(d.believed, d.givens_at, x, parameters).jacobian(x)
+            W = believed_jacobian(d, x, parameters)
+        if not (nearly := quadratic & ~convex_players(W, self.players, STRICT)).any():
+            return None
         for player in np.flatnonzero(quadratic & ~convex_players(W, self.players))[:1]:
             raise InvalidProblem(
                 f"The objective of player {self.players.names[player]!r}, "
                 f"`{d.costs[player].text}`, is not convex in that player's own variables (or, for "
                 "maximize, not concave), so a stationary point need not be its best."
             )
+        return NearlyConvex(self.players, nearly, W, d.multipliers.owners)
 
     def _blame(self, vectors: Vector) -> None:
         """Say in the user's words which of the vectors is at fault, if one is."""

@@ -1,0 +1,85 @@
+"""A solved point at which a player can gain is no equilibrium: the solve goes on from the gain."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from math import isnan
+
+import numpy as np
+
+from equilib._support.arrays import Vector
+from equilib.driver.setup import Start
+from equilib.driver.solution import Solution
+from equilib.optimality.candidate import Gain
+from equilib.optimality.gains import find_gains
+from equilib.problems.vi import VI
+from equilib.status import Status
+
+_MAX_RESTARTS = 8  # Each costs a solve.
+_WORK = ("notes", "iterations", "factorizations", "evaluations", "seconds", "history")
+_SAME = 1e-6  # Two gains that agree this well are those of one point.
+
+
+def escape_saddles(
+    problem: VI, first: Solution, solve_from: Callable[[Start], Solution]
+) -> Solution:
+    """A solution at which no gain is found; or else the first, with the status `saddle`.
+
+    All players that can gain move at once. If that makes them no fewer, they are undoing each
+    other's moves, so half as many move the next time.
+    """
+    gains = first_gains = _gains(problem, first)
+    latest, movers, seen = first, len(gains), list[tuple[int, float]]()
+    while gains and len(seen) < _MAX_RESTARTS:
+        seen.append((movers, gains[0].amount))
+        start = _moved(problem, latest.x, gains[:movers])
+        if isnan(gains[0].amount) or not np.isfinite(problem.operator(start.x)).all():
+            break
+        latest = _continued(
+            latest, f"{_describe(gains)} The solve went on from there.", solve_from(start)
+        )
+        if not latest.solved:
+            break
+        before, gains = len(gains), _gains(problem, latest)
+        movers = len(gains) if len(gains) < before else max(1, movers // 2)
+        if gains and any(m == movers and abs(gains[0].amount - a) <= _SAME * a for m, a in seen):
+            break
+    if not gains:
+        return latest
+    work = {key: getattr(latest, key) for key in _WORK}
+    message = f"{_describe(first_gains)} No equilibrium was found from there. Try another start."
+    return replace(first, status=Status.SADDLE, message=message, **work)
+
+
+def _gains(problem: VI, solution: Solution) -> list[Gain]:
+    if not solution.solved:
+        return []
+    y = np.concatenate([solution.nu, solution.lam])
+    return find_gains(problem, solution.x, y, solution.residuals.worst)
+
+
+def _moved(problem: VI, x: Vector, gains: list[Gain]) -> Start:
+    """Without the saddle's multipliers, which would lead back to it."""
+    start = x.copy()
+    for gain in gains:
+        np.copyto(start, gain.x, where=gain.x != x)
+    start[problem.n - problem._multipliers :] = 0.0
+    return Start(start, np.zeros(len(problem.b) + len(problem.h)))
+
+
+def _continued(before: Solution, why: str, after: Solution) -> Solution:
+    """Iterations, time and history run on by themselves."""
+    return replace(
+        after,
+        notes=(*before.notes, why, *(note for note in after.notes if note not in before.notes)),
+        factorizations=before.factorizations + after.factorizations,
+        evaluations=before.evaluations + after.evaluations,
+    )
+
+
+def _describe(gains: list[Gain]) -> str:
+    _, name, amount, _ = gains[0]
+    if isnan(amount):
+        return f"Player {name!r} is not convex here, and may sit at a saddle."
+    others = f", and {len(gains) - 1:,} more can gain too" if len(gains) > 1 else ""
+    gain = f"can gain about {amount:.3g} by moving alone"
+    return f"The equations hold, but player {name!r} {gain}{others}."

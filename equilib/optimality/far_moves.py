@@ -1,0 +1,88 @@
+"""Whether a player can gain by a far move: its cost is sampled along a few feasible rays.
+
+All players are tried in each evaluation, each along its own part of the ray. A valley that shows
+among the samples is then searched to its bottom.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from equilib._support.arrays import Vector
+from equilib.optimality.candidate import Candidate, Gain
+from equilib.optimality.rays import feasible_rays
+
+# Lengths in units of x's own size: close together where valleys are likeliest, then sparse.
+_LENGTHS = 2.0 ** np.r_[-7, -5, -3, -2:3:0.5, 3:7, 8:16:2, 16:41:6]
+# Shares of the way to the ray's end. That is often 0, near which a price's magnitude matters.
+_SHARES = np.r_[np.arange(1, 8) / 8, 1 - 2.0 ** -np.array([4, 6, 9, 14]), 1]
+_NARROWINGS = 10  # Each leaves 0.62 of a valley's width.
+_GOLDEN = (3 - 5**0.5) / 2
+_MAX_CONFIRMATIONS = 200  # Each costs a few evaluations for a single player.
+
+
+def far_gains(at: Candidate) -> Iterator[Gain]:
+    """At most one for each player."""
+    here = at.game.lone_costs(at.x)
+    hopes: list[tuple[float, int, _Ray, float]] = []
+    for direction, longest in feasible_rays(at):
+        ray = _Ray(at, direction, longest)
+        lengths, costs = ray.sample(here)
+        for row, player in zip(*(costs < here).nonzero(), strict=True):
+            share = 1 - costs[row, player] / here[player] if here[player] else np.inf
+            hopes.append((-abs(share), int(player), ray, lengths[row, player]))
+    found = set[int]()
+    hopes.sort(key=lambda hope: hope[0])
+    budget = _MAX_CONFIRMATIONS
+    for _, player, ray, length in hopes:
+        if player in found:
+            continue
+        if gain := at.gain(player, at.moved(player, ray.point(np.full(len(here), length)))):
+            found.add(player)
+            yield gain
+        elif (budget := budget - 1) == 0:
+            return
+
+
+class _Ray:
+    """Arrays have a column for each player."""
+
+    def __init__(self, at: Candidate, direction: Vector, longest: Vector) -> None:
+        self._at, self._direction, self._longest = at, direction, longest
+
+    def point(self, lengths: Vector) -> Vector:
+        at, owners = self._at, self._at.game.players.owners
+        point = at.x.copy()
+        point[: len(owners)] += lengths[owners] * self._direction
+        return np.minimum(np.maximum(point, at.problem.lb), at.problem.ub)
+
+    def _costs(self, lengths: Vector) -> Vector:
+        return np.fmin(self._at.game.lone_costs(self.point(lengths)), np.inf)
+
+    def sample(self, here: Vector) -> tuple[Vector, Vector]:
+        """Lengths, and the costs there."""
+        ends = np.where(self._longest < np.inf, self._longest, 0.0)
+        spread = np.minimum(_LENGTHS[:, None], self._longest), _SHARES[:, None] * ends
+        lengths = np.sort(np.vstack([0 * ends, *spread]), axis=0)
+        lengths = lengths[np.r_[True, np.diff(lengths, axis=0).any(axis=1)]]
+        costs = np.vstack([here, *map(self._costs, lengths[1:])])
+        is_valley = (costs[1:-1] < costs[:-2]) & (costs[1:-1] <= costs[2:])
+        is_valley &= lengths[1:-1] < self._longest
+        if not is_valley.any():
+            return lengths, costs
+        deepest = np.where(is_valley, costs[1:-1], np.inf).argmin(axis=0)
+        left, middle, right = (lengths[deepest + k, np.arange(len(here))] for k in range(3))
+        bottom, least = self._narrow(left, middle, right, costs[deepest + 1, np.arange(len(here))])
+        return np.vstack([lengths, bottom]), np.vstack([costs, least])
+
+    def _narrow(
+        self, left: Vector, best: Vector, right: Vector, least: Vector
+    ) -> tuple[Vector, Vector]:
+        """Golden-section search."""
+        for _ in range(_NARROWINGS):
+            wider = np.where(right - best > best - left, right, left)
+            cost = self._costs(trial := best + _GOLDEN * (wider - best))
+            loser, best = np.where(cost < least, [best, trial], [trial, best])
+            left, right = np.where(loser < best, loser, left), np.where(loser > best, loser, right)
+            least = np.minimum(cost, least)
+        return best, least
