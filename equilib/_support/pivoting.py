@@ -2,7 +2,12 @@
 
 C. E. Lemke, Bimatrix equilibrium points and mathematical programming, 1965. Ties are broken
 lexicographically, so only rounding can make a path cycle. The data should be of order one.
+
+The box is rewritten as a standard LCP, 0 <= u perp w = M u + q + d t >= 0, where t is Lemke's
+artificial variable and d his covering vector. A path ends when t is 0 again.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,38 +18,62 @@ RUNNING, FOUND, RAY, CYCLE = 0, 1, 2, 3
 # For data near 1: a rounded zero in a pivot, in a ratio, and in a path's end.
 _PIVOT, _TIE, _ZERO = 1e-10, 1e-12, 1e-9
 _FAR = 1e3  # Measuring a variable from a bound farther off than this would cost digits.
+_LEAST_RATE = 1e-2  # A column whose entries are all smaller may be nothing but rounding.
+_LEAST_PIVOTS, _PIVOTS_PER_ROW = 1000, 100  # Paths can be exponentially long, but 3 a row is much.
+_WORK_PER_CALL = 10**8  # Keeps Ctrl-C within reach.
+
+
+class _Dictionary(NamedTuple):
+    """Row i of the table gives a basic variable from the nonbasic ones, and then a constant.
+
+    Slots are the table's rows, and then its columns. Variables are numbered w, then u, then t.
+    """
+
+    table: Vector
+    variable_in: Indices
+    slot_of: Indices
+
+
+class _CycleTest(NamedTuple):
+    """The state of Brent's test, which sees a cycle within three times round."""
+
+    basis: int  # A hash of it.
+    remembered: int  # An earlier hash, with that of the entering variable.
+    age: int
+    renew_at: int
 
 
 class Path:
     """One path of almost complementary bases.
 
-    Each z_i is an anchor plus up to two legs u >= 0, one each way; a leg of finite length gets a
-    multiplier. That gives a standard LCP, w = M u + q, whose variables are numbered w, then u,
-    then Lemke's artificial one. With a `label`, the path is that of Lemke and Howson (1964): it
-    has no artificial variable, and starts by raising that leg.
+    Each z_i is an origin plus a positive part less a negative one, either of which may be absent.
+    These parts are the first of the u, and one with an upper limit also gets a multiplier. With a
+    `label`, the path is that of Lemke and Howson (1964): it has no artificial variable, and starts
+    by raising that part.
     """
 
     def __init__(
         self, M: Vector, q: Vector, lower: Vector, upper: Vector, label: int | None = None
     ) -> None:
-        self._anchor, self._legs, self._table, self._variables = _set_up(M, q, lower, upper)
-        size = len(self._table)
+        self._origin, self._parts, table = _standard_form(M, q, lower, upper)
+        size = len(table)
+        self._dictionary = _Dictionary(table, np.arange(2 * size + 1), np.arange(2 * size + 1))
         self._scratch = np.empty(size + 2), np.empty(size), np.empty(size, np.int64)
         self._first = 2 * size if label is None else size + label
         self._entering = self._first
-        self._trail = np.zeros(4, np.int64)
-        self._most = 1000 + 100 * size  # Paths can be exponentially long, but rarely pass 3 * size.
+        self._cycle_test = _CycleTest(0, 0, 0, 0)
+        self._most = _LEAST_PIVOTS + _PIVOTS_PER_ROW * size
         self.state, self.pivots = RUNNING, 0
 
     @property
-    def legs(self) -> int:
-        return len(self._legs)
+    def labels(self) -> int:
+        return len(self._parts)
 
     def advance(self, limit: int) -> int:
         """Take up to `limit` pivots, and return how many were taken."""
         ends = self._entering, self._first, min(limit, self._most - self.pivots)
-        self.state, self._entering, taken = _follow(
-            self._table, self._variables, self._trail, *ends, *self._scratch
+        self.state, self._entering, taken, self._cycle_test = _follow(
+            self._dictionary, self._cycle_test, *ends, *self._scratch
         )
         self.pivots += taken
         if self.state == RUNNING and self.pivots >= self._most:
@@ -52,69 +81,63 @@ class Path:
         return taken
 
     def point(self) -> Vector:
-        return _read(self._anchor, self._legs, self._table, self._variables)
+        return _read(self._origin, self._parts, self._dictionary)
 
 
 def solve_box_lcp(M: Vector, q: Vector, lower: Vector, upper: Vector) -> Vector | None:
     """The solution of a monotone problem, or None if it has none."""
     path = Path(M, q, lower, upper)
     while path.state == RUNNING:
-        path.advance(1 + 10**8 // (1 + len(q) ** 2))
+        path.advance(1 + _WORK_PER_CALL // (1 + len(q) ** 2))
     return path.point() if path.state == FOUND else None
 
 
 @allocating_kernel
-def _set_up(
+def _standard_form(
     M: Vector, q: Vector, lower: Vector, upper: Vector
-) -> tuple[Vector, Indices, Vector, Indices]:
-    """Row i of the table gives a basic variable from the nonbasic ones, then a constant."""
+) -> tuple[Vector, Indices, Vector]:
+    """The origin, the parts, and the first table: [M, d, q]."""
     n = len(q)
-    anchor, lengths = np.zeros(n), np.zeros(2 * n)
-    legs = np.zeros((2 * n, 2), np.int64)  # Each leg's variable and direction.
+    origin, lengths = np.zeros(n), np.zeros(2 * n)
+    parts = np.zeros((2 * n, 2), np.int64)  # Each part's variable and direction.
     count = size = 0
     for i in range(n):
         nearer = lower[i] if abs(lower[i]) <= abs(upper[i]) else upper[i]
-        anchor[i] = nearer if abs(nearer) <= _FAR else min(max(0.0, lower[i]), upper[i])
+        origin[i] = nearer if abs(nearer) <= _FAR else min(max(0.0, lower[i]), upper[i])
         for direction in (1, -1):
-            length = upper[i] - anchor[i] if direction > 0 else anchor[i] - lower[i]
+            length = upper[i] - origin[i] if direction > 0 else origin[i] - lower[i]
             if length > 0:
-                legs[count, 0], legs[count, 1], lengths[count] = i, direction, length
+                parts[count, 0], parts[count, 1], lengths[count] = i, direction, length
                 count += 1
                 size += 1 + (length < np.inf)
     table, multiplier = np.zeros((size, size + 2)), count
     for row in range(count):
-        i, direction = legs[row, 0], legs[row, 1]
+        i, direction = parts[row, 0], parts[row, 1]
         constant = q[i]
         for j in range(n):
-            constant += M[i, j] * anchor[j]
+            constant += M[i, j] * origin[j]
         for column in range(count):
-            table[row, column] = direction * legs[column, 1] * M[i, legs[column, 0]]
+            table[row, column] = direction * parts[column, 1] * M[i, parts[column, 0]]
         table[row, size], table[row, size + 1] = 1.0, direction * constant
         if lengths[row] < np.inf:  # These rows are never relaxed, so the path stays in the box.
             table[row, multiplier], table[multiplier, row] = 1.0, -1.0
             table[multiplier, size + 1] = lengths[row]
             multiplier += 1
-    # Slots are the rows, then the columns. Row 0 maps slots to variables, and row 1 back.
-    variables = np.zeros((2, 2 * size + 1), np.int64)
-    for slot in range(2 * size + 1):
-        variables[0, slot] = variables[1, slot] = slot
-    return anchor, legs[:count], table, variables
+    return origin, parts[:count], table
 
 
 @kernel
 def _follow(
-    table: Vector,
-    variables: Indices,
-    trail: Indices,
+    dictionary: _Dictionary,
+    cycle_test: _CycleTest,
     entering: int,
     first: int,
     limit: int,
     pivot_row: Vector,
     rates: Vector,
     tied: Indices,
-) -> tuple[int, int, int]:
-    size, taken = len(table), 0
-    occupant, slot_of = variables[0], variables[1]
+) -> tuple[int, int, int, _CycleTest]:
+    (table, variable_in, slot_of), size, taken = dictionary, len(dictionary.table), 0
     artificial = first == 2 * size
     while True:
         worst = 0.0
@@ -124,43 +147,38 @@ def _follow(
             last = slot_of[first]
             raising = last >= size and worst < 0 and entering == first
             if not raising and (last >= size or table[last, size + 1] <= _TIE):
-                return FOUND, entering, taken
+                return FOUND, entering, taken, cycle_test
         else:
             last, raising = -1, worst < -_ZERO
             if not raising and (slot_of[first] >= size or slot_of[first - size] >= size):
-                return FOUND, entering, taken
+                return FOUND, entering, taken, cycle_test
         if taken == limit:
-            return RUNNING, entering, taken
+            return RUNNING, entering, taken, cycle_test
         column = slot_of[entering] - size
         for i in range(size):
             rates[i] = table[i, column]
         row = _blocking_row(table, slot_of, rates, 1.0 if raising else -1.0, last, tied)
         if row < 0:
-            return RAY, entering, taken
+            return RAY, entering, taken, cycle_test
         _exchange(table, row, column, pivot_row, rates)
-        leaving = occupant[row]
-        occupant[row], occupant[size + column] = entering, leaving
+        leaving = variable_in[row]
+        variable_in[row], variable_in[size + column] = entering, leaving
         slot_of[entering], slot_of[leaving] = row, size + column
         entering = leaving + size if leaving < size else leaving - size
         taken += 1
-        if _has_returned(trail, occupant[row], leaving, entering):
-            return CYCLE, entering, taken
+        cycle_test, has_returned = _record(cycle_test, variable_in[row], leaving, entering)
+        if has_returned:
+            return CYCLE, entering, taken, cycle_test
 
 
 @inner_kernel
-def _has_returned(trail: Indices, entered: int, left: int, entering: int) -> bool:
-    """Brent's test for a cycle, on a hash of the basis. It sees one within three times round.
-
-    `trail` holds that hash, a remembered state, its age, and the age at which to renew it.
-    """
-    trail[0] ^= _scrambled(entered) ^ _scrambled(left)
-    state = trail[0] + _scrambled(-1 - entering)
-    if state == trail[1]:
-        return True
-    trail[2] += 1
-    if trail[2] > trail[3]:
-        trail[1], trail[2], trail[3] = state, 0, 2 * trail[3] + 1
-    return False
+def _record(test: _CycleTest, entered: int, left: int, entering: int) -> tuple[_CycleTest, bool]:
+    """The test after one more pivot, and whether the path has been here before."""
+    basis = test.basis ^ _scrambled(entered) ^ _scrambled(left)
+    state = basis + _scrambled(-1 - entering)
+    if test.age >= test.renew_at:
+        return _CycleTest(basis, state, 0, 2 * test.renew_at + 1), state == test.remembered
+    return _CycleTest(basis, test.remembered, test.age + 1, test.renew_at), state == test.remembered
 
 
 @inner_kernel
@@ -178,7 +196,7 @@ def _blocking_row(
     size, largest, reach = len(table), 0.0, np.inf
     for i in range(size):
         largest = max(largest, abs(rates[i]))
-    smallest = _PIVOT * max(largest, 1e-2)
+    smallest = _PIVOT * max(largest, _LEAST_RATE)
     for i in range(size):
         rate, value = sign * rates[i], table[i, size + 1]
         if rate > smallest:
@@ -224,10 +242,10 @@ def _exchange(table: Vector, row: int, column: int, pivot_row: Vector, rates: Ve
 
 
 @allocating_kernel
-def _read(anchor: Vector, legs: Indices, table: Vector, variables: Indices) -> Vector:
-    size, z = len(table), anchor.copy()
-    for leg in range(len(legs)):
-        slot = variables[1, size + leg]
+def _read(origin: Vector, parts: Indices, dictionary: _Dictionary) -> Vector:
+    table, size, z = dictionary.table, len(dictionary.table), origin.copy()
+    for part in range(len(parts)):
+        slot = dictionary.slot_of[size + part]
         if slot < size:
-            z[legs[leg, 0]] += legs[leg, 1] * table[slot, size + 1]
+            z[parts[part, 0]] += parts[part, 1] * table[slot, size + 1]
     return z

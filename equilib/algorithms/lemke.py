@@ -19,6 +19,7 @@ from equilib.status import Status, Stop
 
 _LABELS = 8  # Each is one more path to follow on a problem that may have no solution.
 _REFINABLE = 1e-6  # The error that rounding in the pivots can explain.
+_MOST_PENALTY = 1e6  # It leaves ten digits of W.
 _ENDINGS = {RAY: "on a ray", CYCLE: "in a cycle", FOUND: "at a false solution"}
 _WORK_PER_YIELD = 5e7  # Keeps Ctrl-C and the time limit within reach.
 
@@ -39,7 +40,7 @@ class Lemke(Algorithm):
             while path.state == RUNNING:
                 pivots = path.advance(min(task.max_steps, chunk))
                 yield Iterate(z := to_z(path.point()), steps=pivots)
-            if path.state == FOUND and _is_an_end(vi, z):
+            if path.state == FOUND and _is_solution(vi, z):
                 return
             endings.append(_ENDINGS[path.state])
         listed = " or ".join(dict.fromkeys(endings))
@@ -50,12 +51,11 @@ class Lemke(Algorithm):
         return polish(task, z, 1)
 
 
-def _is_an_end(vi: BoxVI, z: Vector) -> bool:
+def _is_solution(vi: BoxVI, z: Vector) -> bool:
     """A pivot on rounding noise can end a path far from any solution."""
     step = np.clip(vi.operator(z), z - vi.upper, z - vi.lower)
-    return bool(
-        abs(step).max() <= _REFINABLE * (1 + abs(vi.offset[vi.lower < vi.upper]).max(initial=0))
-    )
+    size = 1 + abs(vi.offset[vi.lower < vi.upper]).max(initial=0)
+    return bool(abs(step).max() <= _REFINABLE * size)
 
 
 def _paths(vi: BoxVI) -> Iterator[tuple[Path, Callable[[Vector], Vector]]]:
@@ -70,16 +70,19 @@ def _paths(vi: BoxVI) -> Iterator[tuple[Path, Callable[[Vector], Vector]]]:
     if len(equalities):
         # A penalty on the equalities changes no solution, and makes a game on simplices copositive.
         G = M[equalities, :n]
-        weight = 2 * abs(M[:n, :n]).max() / abs(G[G != 0]).min(initial=1.0) ** 2
+        least = abs(G[G != 0]).min(initial=1.0)
+        weight = min(2 * abs(M[:n, :n]).max() / least**2, _MOST_PENALTY)
         penalized, shifted = M.copy(), q.copy()
-        penalized[:n, :n] += min(weight, 1e6) * G.T @ G
-        shifted[:n] += min(weight, 1e6) * G.T @ q[equalities]
+        penalized[:n, :n] += weight * G.T @ G
+        shifted[:n] += weight * G.T @ q[equalities]
         yield Path(penalized, shifted, vi.lower, vi.upper), np.asarray
     if (np.isinf(vi.lower) & np.isinf(vi.upper)).any():
+        # A free variable is split into two parts, which can leave together on a ray.
         rest = WithoutFreeVariables(M, q, vi.lower, vi.upper)
         data = rest.matrix, rest.offset, rest.lower, np.full(len(rest.lower), np.inf)
         yield (path := Path(*data)), rest.point
-        for label in range(min(path.legs, _LABELS)):
+        for label in range(min(path.labels, _LABELS)):
             yield Path(*data, label), rest.point
-    for label in range(min(first.legs, _LABELS)):
+    # Lemke and Howson's paths solve bimatrix games, on which Lemke's ends at once.
+    for label in range(min(first.labels, _LABELS)):
         yield Path(M, q, vi.lower, vi.upper, label), np.asarray

@@ -1,14 +1,23 @@
-"""Dense factors of one set of matrices, which serve for any vectors."""
+"""Dense factors of one set of matrices, which serve for any vectors.
+
+With the free unknowns F of the reference basis and the others N, the tableau is the principal
+pivot transform of the scaled KKT matrix K:
+
+    P = [ K_FF^-1        -K_FF^-1 K_FN             ]
+        [ K_NF K_FF^-1   K_NN - K_NF K_FF^-1 K_FN  ].
+"""
 
 import numpy as np
 from scipy.linalg import lapack
 
 from equilib._support.arrays import Indices, Mask, Vector
 from equilib._support.jit import kernel, library
-from equilib.algorithms.pivoting.basis import FREE, LOWER, Basis, Tableau, adopt, solve_rows
+from equilib.algorithms.pivoting.basis import FREE, LOWER, Basis, Scratch, Tableau, move_towards
+from equilib.algorithms.pivoting.homotopy import WORK_VECTORS, solve_rows
 from equilib.linsolvers.matrix import KKTMatrix
 
-_FEW = 400  # Variables. Up to a quarter of so many changes, a pivot takes microseconds.
+_FEW_SWAPS = 100  # With up to so many, a pivot takes microseconds.
+_LAPACK_BLOCK = 64  # Columns of workspace, with which dgetri works by matrix products.
 _REGULAR = 1e-11  # A smaller pivot, in scaled units, would leave the tableau too few digits.
 
 
@@ -22,14 +31,14 @@ class RevisedLemke:
 
     def __init__(self, tableau: Tableau, n: int, equalities: Vector) -> None:
         self._tableau, size = tableau, len(tableau.scale)
-        self._most = min(size, 2 * n)  # No basis holds or frees more than n.
-        self.basis, self._spare = self.blank(), self.blank()
+        self._most_swaps = min(size, 2 * n)  # No basis activates or frees more than n.
+        self.basis, self._spare = self._new_basis(), self._new_basis()
         self.basis.sides[:] = np.where(tableau.was_free, FREE, LOWER)
-        self._room, self.null_projector = self.room(), None
+        self._memory, self.null_projector = self._new_memory(), None
         if len(equalities) > 1:
-            idle = library("scipy.linalg").null_space(equalities.T, _REGULAR)
+            null = library("scipy.linalg").null_space(equalities.T, _REGULAR)
             scale = tableau.scale[-len(equalities) :]
-            self.null_projector = (idle / scale[:, None]) @ (idle.T * scale) if idle.size else None
+            self.null_projector = (null / scale[:, None]) @ (null.T * scale) if null.size else None
 
     @staticmethod
     def of(matrix: KKTMatrix, equalities: int, free: Mask | None = None) -> "RevisedLemke | None":
@@ -38,41 +47,40 @@ class RevisedLemke:
         K, scale = matrix.toarray(), np.empty(size)
         _equilibrate(K, n, scale)
         W, rows = K[:n, :n], -K[size - equalities :, :n]
-        cholesky, fault = lapack.dpotrf((W + W.T).T, overwrite_a=True, clean=False)
-        plain = np.arange(size) < n
+        cholesky, failed = lapack.dpotrf((W + W.T).T, overwrite_a=True, clean=False)
+        all_of_x = np.arange(size) < n
         # With all of x free the tableau is best conditioned, but each change from it costs time.
-        near = free is None or 4 * np.count_nonzero(free != plain) < max(n, _FEW)
-        if near and not fault and cholesky.diagonal().min() ** 2 > _REGULAR:
-            free, regular = plain, _transform(K, n, False)
+        near = free is None or np.count_nonzero(free != all_of_x) < max(n / 4, _FEW_SWAPS)
+        if near and not failed and cholesky.diagonal().min() ** 2 > _REGULAR:
+            free, regular = all_of_x, _pivot_transform(K, n, False)
         elif free is None:
             return None
         else:
             free = _without_dependent_rows(K, n, free)
             order = np.argsort(~free, kind="stable")
-            regular = _transform(K := K[np.ix_(order, order)], np.count_nonzero(free), True)
+            regular = _pivot_transform(K := K[np.ix_(order, order)], np.count_nonzero(free), True)
             K = K[np.ix_(*[np.argsort(order)] * 2)]
-        return (
-            RevisedLemke(Tableau(K, free, free is plain, scale, matrix.entries), n, rows)
-            if regular
-            else None
-        )
+        tableau = Tableau(K, free, free is all_of_x, scale, matrix.entries)
+        return RevisedLemke(tableau, n, rows) if regular else None
 
-    def blank(self) -> Basis:
-        size, most = len(self._tableau.scale), self._most
+    def _new_basis(self) -> Basis:
+        size, most = len(self._tableau.scale), self._most_swaps
         return Basis(np.empty(size, np.int8), np.zeros(most + 1, np.int64), np.empty((most, most)))
 
-    def room(self) -> Vector:
-        return np.empty((8, self._tableau.entries.width + self._most))
+    def _new_memory(self) -> Vector:
+        return np.empty((WORK_VECTORS, self._tableau.entries.width + self._most_swaps))
 
     def set_active_set(self, sides: Indices) -> None:
+        scratch = Scratch(*self._memory[: len(Scratch._fields)])
         for _ in range(2):  # A change may be possible only after another.
-            adopt(self._tableau, self.basis, sides.astype(np.int8), self._room)
+            move_towards(self._tableau, self.basis, sides.astype(np.int8), scratch)
 
     def solve(self, data: Vector, budget: float, alone: bool) -> tuple[Vector, Indices]:
         """For each of `data`, a point and its pivots. Unless `alone`, any thread may ask."""
         points, counts = np.zeros((len(data), data.shape[2])), np.empty(len(data), np.int64)
-        basis, room = (self._spare, self._room) if alone else (self.blank(), self.room())
-        solve_rows(self._tableau, self.basis, basis, data, budget, room, points, counts)
+        basis = self._spare if alone else self._new_basis()
+        memory = self._memory if alone else self._new_memory()
+        solve_rows(self._tableau, self.basis, basis, data, budget, memory, points, counts)
         if self.null_projector is not None:
             points[:, -len(self.null_projector) :] -= (
                 points[:, -len(self.null_projector) :] @ self.null_projector
@@ -84,14 +92,16 @@ class RevisedLemke:
         self.basis, self._spare = self._spare, self.basis
 
 
-def _transform(K: Vector, n: int | np.integer, has_corner: bool) -> bool:
+def _pivot_transform(K: Vector, n: int | np.integer, has_corner: bool) -> bool:
     """Exchange the roles of the first n unknowns and equations, in place, if they are regular."""
     if not n:
         return True
-    factors, order, fault = lapack.dgetrf(K[:n, :n].T)
-    if fault or not abs(factors.diagonal()).min() > _REGULAR:
+    factors, order, failed = lapack.dgetrf(K[:n, :n].T)
+    if failed or not abs(factors.diagonal()).min() > _REGULAR:
         return False
-    K[:n, :n] = inverse = lapack.dgetri(factors, order, lwork=64 * n, overwrite_lu=True)[0].T
+    K[:n, :n] = inverse = lapack.dgetri(factors, order, lwork=_LAPACK_BLOCK * n, overwrite_lu=True)[
+        0
+    ].T
     below = -K[n:, :n]
     K[:n, n:] = inverse @ K[:n, n:]
     np.matmul(below, inverse, out=K[n:, :n])
@@ -103,6 +113,7 @@ def _transform(K: Vector, n: int | np.integer, has_corner: bool) -> bool:
 
 
 def _without_dependent_rows(K: Vector, n: int, free: Mask) -> Mask:
+    """Keep a largest independent set of the active rows, by QR with pivoting."""
     free, rows = free.copy(), n + np.flatnonzero(free[n:])
     free[n:], normals = False, K[rows, :n][:, free[:n]]
     if normals.size:
