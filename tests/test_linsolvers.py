@@ -7,7 +7,7 @@ import scipy.sparse as sp
 import equilib
 from equilib import AffineVI, LowRankUpdate, UnsupportedProblem, linsolvers, problems
 from equilib.kkt.box_vi import BoxVI
-from equilib.kkt.newton_system import FIXED, NewtonSystem
+from equilib.kkt.newton_system import FIXED
 from equilib.linsolvers import auto
 from tests.helpers import LINSOLVERS, full, kkt_error
 
@@ -114,7 +114,7 @@ def test_a_named_solver_is_never_replaced():
 
 def test_a_fallback_under_auto_shows(monkeypatch):
     choices = [(Fussy(floor=1e99), "a test says so"), (linsolvers.SparseLU(), "it pivots")]
-    monkeypatch.setattr(f"{NewtonSystem.__module__}.choose", lambda matrix: list(choices))
+    monkeypatch.setattr("equilib.kkt.backend.choose", lambda matrix: list(choices))
     solution = equilib.solve(problems.traffic(), "pd-ipm")
     assert (solution.status, solution.linsolver) == ("solved", "sparse-lu")
     assert any("fussy failed" in note for note in solution.notes)

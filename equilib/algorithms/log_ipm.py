@@ -16,10 +16,12 @@ from pydantic import Field
 from equilib._support.arrays import Vector
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
 from equilib.algorithms.interior.barrier import Barrier
-from equilib.algorithms.interior.log_domain import Centred
-from equilib.algorithms.interior.polish import PolishSchedule, final_polish, polish
+from equilib.algorithms.interior.log_domain import LogDomainPoint
+from equilib.algorithms.interior.polish import WARM_STEPS, PolishSchedule, final_polish, polish
 
 _LONG = 4.0  # On |dv|. From 5 up, mu can cycle where the rows are ill-conditioned.
+_PAPER_BOUND = 0.99  # Below 1, the multipliers r e^v (1 + dv) stay positive.
+_ACCURACY, _PAPER_ACCURACY = 1e-5, 1e-8  # Of the solves. The paper's steps are to be exact.
 _MOST_GROWTH = 10.0  # Of r in one step, so that one poor step cannot undo the path.
 _EXHAUSTED = 1e-15  # An r this small is below rounding.
 
@@ -54,7 +56,7 @@ class LogDomainIPM(Algorithm):
             yield from self._paper_steps(task)
             return
         if task.start is not None and self.polish:
-            yield from polish(task, task.start, 10)
+            yield from polish(task, task.start, WARM_STEPS)
         yield from self._long_steps(task)
 
     def finish(self, task: Task, z: Vector, rest: Iterator[Iterate]) -> Iterator[Iterate]:
@@ -62,15 +64,16 @@ class LogDomainIPM(Algorithm):
 
     def _long_steps(self, task: Task) -> Iterator[Iterate]:
         barrier = Barrier.mehrotra_start(task, least=1.0)
-        point, guesses = Centred(barrier, 1e-5), PolishSchedule(task, barrier.degree, self.polish)
+        point = LogDomainPoint(barrier, _ACCURACY)
+        polishing = PolishSchedule(task, barrier.degree, self.polish)
         while point.r > _EXHAUSTED:
             point.move(max(point.linearize(self.bound or _LONG)[1], 1 / _MOST_GROWTH))
             yield Iterate(point.z, point.r**2 * task.vi.cost_unit)
-            yield from guesses.at(point.z, point.r**2)
+            yield from polishing.at(point.z, point.r**2)
 
     def _paper_steps(self, task: Task) -> Iterator[Iterate]:
-        point = Centred(_paper_start(task), 1e-8)
-        bound = self.bound or 0.99
+        point = LogDomainPoint(_paper_start(task), _PAPER_ACCURACY)
+        bound = self.bound or _PAPER_BOUND
         first_r, epsilon, largest = point.r, self.epsilon or _EXHAUSTED**2, np.inf
 
         def newton(shrink: float, count: int) -> Iterator[Iterate]:

@@ -13,13 +13,14 @@ from pydantic import Field
 from equilib._support.arrays import Vector
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
 from equilib.algorithms.interior.barrier import Barrier
-from equilib.algorithms.interior.polish import PolishSchedule, final_polish, polish
+from equilib.algorithms.interior.polish import WARM_STEPS, PolishSchedule, final_polish, polish
 
-# The method crawls if the solution lies far beyond its start, so it then starts again further out.
+_TO_BOUNDARY = 0.99  # The share of the way that a step goes.
+# Steps are short if the solution lies far beyond the start, so the method restarts further inside.
 _DEPTHS = (0.3, 1e2, 1e4)
-_CRAWL = 0.25  # The mean length of four steps.
-_ROUNDING = 1e-14  # Once mu has been this small, rounding is what stops it from falling.
-_EXHAUSTED = 1e-28  # Gaps and forces are then both at rounding.
+_SHORT, _WINDOW = 0.25, 4  # The mean length, of so many steps, that calls for a restart.
+_ROUNDING, _IDLE = 1e-14, 4  # So many steps that fail to halve so small a mu end the method.
+_EXHAUSTED, _LEAST_STEPS = 1e-28, 3  # Slacks and duals are then both at rounding.
 
 
 class PrimalDualIPM(Algorithm):
@@ -38,27 +39,28 @@ class PrimalDualIPM(Algorithm):
     def iterate(self, task: Task) -> Iterator[Iterate]:
         vi = task.vi
         if task.start is not None and self.polish:
-            yield from polish(task, task.start, 10)
+            yield from polish(task, task.start, WARM_STEPS)
         point, depths = Barrier.mehrotra_start(task, _DEPTHS[0]), list(_DEPTHS[1:])
         lengths: list[float] = []
-        guesses = PolishSchedule(task, point.degree, self.polish)
+        polishing = PolishSchedule(task, point.degree, self.polish)
         least, idle = inf, 0
         while True:
             value = vi.operator(point.z)
-            if depths and len(lengths) >= 4 and sum(lengths[-4:]) < 4 * _CRAWL:
+            if depths and len(lengths) >= _WINDOW and sum(lengths[-_WINDOW:]) < _WINDOW * _SHORT:
                 point.shift_inside(value, depths.pop(0))
                 lengths = []
-                guesses.restart()
+                polishing.restart()
             point.factor()
             dz, longest = point.predictor_corrector(value, self.correctors)
-            lengths.append(min(1.0, 0.99 * longest))
+            lengths.append(min(1.0, _TO_BOUNDARY * longest))
             point.take_step(dz, lengths[-1])
             mu = point.mu
             yield Iterate(point.z, mu * vi.cost_unit)
             least, idle = (mu, 0) if mu < least / 2 else (least, idle + 1)
-            if (mu <= _EXHAUSTED and len(lengths) >= 3) or (least < _ROUNDING and idle >= 4):
+            exhausted = mu <= _EXHAUSTED and len(lengths) >= _LEAST_STEPS
+            if exhausted or (least < _ROUNDING and idle >= _IDLE):
                 return
-            yield from guesses.at(point.z, mu)
+            yield from polishing.at(point.z, mu)
 
     def finish(self, task: Task, z: Vector, rest: Iterator[Iterate]) -> Iterator[Iterate]:
         return final_polish(task, z, rest) if self.polish else iter(())

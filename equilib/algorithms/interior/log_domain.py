@@ -1,6 +1,10 @@
 """The log-domain method's state: a Barrier in which each slack times dual is weight times r^2.
 
-To `shrink` by k is to divide r by k. Newton's step in v is then d0 + k d1.
+So slack = r e^-v and dual = weight r e^v. To `shrink` by k is to divide r by k. Newton's step is
+
+    dz = dz_at_zero + (dz_here - dz_at_zero) / k,    dv = d0 + k d1,
+
+where dz_here keeps r, and dz_at_zero aims at r = 0.
 """
 
 import numpy as np
@@ -8,21 +12,19 @@ import numpy as np
 from equilib._support.arrays import Vector
 from equilib._support.jit import kernel
 from equilib._support.thread_pool import parallel_for
-from equilib.algorithms.interior.barrier import Barrier, Pairs
+from equilib.algorithms.interior.barrier import Barrier
+from equilib.algorithms.interior.barrier_kernels import Pairs
 
 _MOST_SHRINKING = 1e3  # Of r in one step; without a limit, r would reach 0 where nothing binds.
 
 
-class Centred:
+class LogDomainPoint:
     def __init__(self, barrier: Barrier, accuracy: float) -> None:
         self._barrier, self._accuracy = barrier, accuracy
         self.z, self.r, pairs = barrier.z, float(np.sqrt(barrier.mu)) or 1.0, barrier.pairs
         self._d1 = np.zeros_like(pairs.slack)
-        np.sqrt(
-            pairs.weight * self.r**2 * pairs.slack / pairs.dual,
-            out=pairs.slack,
-            where=pairs.weight > 0,
-        )
+        squares = pairs.weight * self.r**2 * pairs.slack / pairs.dual
+        np.sqrt(squares, out=pairs.slack, where=pairs.weight > 0)
         np.divide(pairs.weight * self.r**2, pairs.slack, out=pairs.dual)
 
     def linearize(self, bound: float) -> tuple[float, float]:
@@ -38,7 +40,7 @@ class Centred:
         barrier.set_target(self.r**2, 0.0)
         self._dz_here = barrier.newton_step(value, self._accuracy)
         data = self.z, self._dz_at_zero, self._dz_here, pairs, self._d1, bound
-        least, most = zip(*parallel_for(_find_slopes, len(self.z), *data), strict=True)
+        least, most = zip(*parallel_for(_shrink_range, len(self.z), *data), strict=True)
         return max(least), min(most)
 
     def dv(self, shrink: float) -> Vector:
@@ -55,7 +57,7 @@ class Centred:
 
 
 @kernel
-def _find_slopes(
+def _shrink_range(
     first: int,
     last: int,
     z: Vector,
@@ -65,15 +67,11 @@ def _find_slopes(
     d1: Vector,
     limit: float,
 ) -> tuple[float, float]:
-    """d0 goes to `pairs.d_slack`."""
+    """Write d0 to `pairs.d_slack`, and d1. Return the range of k that keeps |dv| <= limit."""
     least, most = 0.0, _MOST_SHRINKING
     for side in range(2):
-        sign, bound, weight, slack = (
-            1.0 - 2 * side,
-            pairs.bound[side],
-            pairs.weight[side],
-            pairs.slack[side],
-        )
+        sign, bound = 1.0 - 2 * side, pairs.bound[side]
+        weight, slack = pairs.weight[side], pairs.slack[side]
         offsets, slopes = pairs.d_slack[side], d1[side]
         for i in range(np.uint64(first), np.uint64(last)):
             inverse = sign / slack[i] if weight[i] else 0.0
@@ -100,13 +98,13 @@ def _move(
     long: bool,
 ) -> None:
     """Unless the step is `long`, e^dv is given, in `pairs.d_dual`."""
-    share, stretch = 1.0 / shrink, range(np.uint64(first), np.uint64(last))
-    for i in stretch:
+    share, indices = 1.0 / shrink, range(np.uint64(first), np.uint64(last))
+    for i in indices:
         z[i] += at_zero[i] + (here[i] - at_zero[i]) * share
     for side in range(2):
         slack, dual, weight = pairs.slack[side], pairs.dual[side], pairs.weight[side]
         offsets, slopes, given = pairs.d_slack[side], d1[side], pairs.d_dual[side]
-        for i in stretch:
+        for i in indices:
             # Newton's model gives dual * (1 + dv) and slack * (1 - dv). Take the one that grows at
             # its word, and centre the other on it: for a settled pair that is exact, however long.
             dv = offsets[i] + shrink * slopes[i]

@@ -1,7 +1,9 @@
 """Polishing: guess which bounds are active, and solve the equations that remain.
 
-Repeated, this is the primal-dual active-set method (Hintermueller, Ito and Kunisch, 2002). It
-converges in a few steps from a good guess, and may wander from a bad one.
+A bound is taken to be active where z - T(z) lies beyond it. z is fixed there, and a Newton step
+solves T(z) = 0 for the rest. Repeated, this is the primal-dual active-set method (Hintermueller,
+Ito and Kunisch, 2002). It converges in a few steps from a good guess, and may wander from a bad
+one. The `error` of a point is the mean of its natural residual, |z - project(z - T(z))|.
 """
 
 from collections.abc import Iterator
@@ -16,12 +18,20 @@ from equilib.algorithms.base import Iterate, Task
 from equilib.kkt.newton_system import FIXED
 from equilib.status import Stop
 
-_NOISE = 1e-12  # A bound or a sign violated by less than this does not change the guess.
-_REFINEMENTS = 5  # Each must halve the step, and most gain several digits.
-_BETWEEN_GUESSES = 1e-4  # mu must fall by this factor: two or three iterations.
-_FEW = 8  # Among so few changes, a rise says nothing.
-_BLOWN_UP = 1e3  # An error that has grown by this factor shows a wrong guess.
+# The most steps: from a user's start, between interior-point steps, and after the last of those.
+WARM_STEPS, _EARLY_STEPS, _FINAL_STEPS = 10, 8, 4
 _PROXIMAL = 1e-9  # A wrong guess can leave the equations singular.
+_ACCURACY = 1e-4  # Enough to show the next guess. Only the last one is refined.
+_REFINEMENTS = 5  # Each must halve the step, and most gain several digits.
+_NOISE = 1e-12  # A bound or a sign violated by less than this does not change the guess.
+_EXACT, _ROUNDING, _CONVERGED = 1e-17, 1e-16, 1e-15  # Errors below, at and just above rounding.
+_PROGRESS = 0.8  # A step must cut the number of changes to about this share.
+_FEW = 8  # Among so few changes, a rise says nothing.
+_BLOWN_UP, _HARMLESS = 1e3, 1e-5  # An error grown by this factor, from at least this, is hopeless.
+_TRIES = 3  # Each costs factorisations, so there are only so many before the end, and after it.
+_BETWEEN_TRIES = 1e-4  # mu must fall by this factor: two or three iterations.
+_EASY_DROP, _EASY_PAIRS, _EASY_ROWS = 1e2, 3000, 0.1  # See PolishSchedule.
+_STEPS_ON = 3  # Interior-point steps, which gain about as much as _BETWEEN_TRIES.
 
 
 def polish(task: Task, z: Vector, max_steps: int, mu: float = np.nan) -> Iterator[Iterate]:
@@ -31,28 +41,24 @@ def polish(task: Task, z: Vector, max_steps: int, mu: float = np.nan) -> Iterato
     """
     vi, newton, z = task.vi, task.newton, z.copy()
     sides, diagonal = np.zeros(vi.size, np.int8), np.empty(vi.size)
-    _, least = _guess(z, vi.operator(z), vi.lower, vi.upper, sides, 0.0)
-    fewest, first = np.inf, least
+    _, least = _guess_active_set(z, vi.operator(z), vi.lower, vi.upper, sides, 0.0)
+    fewest, hopeless = np.inf, _BLOWN_UP * max(least, _HARMLESS)
     for _ in range(max_steps):
-        _hold(sides, vi.lower, vi.upper, z, diagonal)
+        _fix_active(sides, vi.lower, vi.upper, z, diagonal)
         try:
             vi.linearize(z)
             newton.factor(diagonal, _PROXIMAL)
-            z -= (step := newton.solve(vi.operator(z), 1e-4))
+            z -= (step := newton.solve(vi.operator(z), _ACCURACY))
             value = vi.operator(z)
-            changes, error = _guess(z, value, vi.lower, vi.upper, sides, _NOISE)
-            if changes == 0 and error > 1e-17:
+            changes, error = _guess_active_set(z, value, vi.lower, vi.upper, sides, _NOISE)
+            if changes == 0 and error > _EXACT:
                 _refine(task, z, value, abs(step).max())
         except Stop:
             return
-        settled = changes == 0 and (vi.is_affine or error < 1e-15)
+        settled = changes == 0 and (vi.is_affine or error < _CONVERGED)
         if settled or (error < least and (changes == 0 or error <= task.tol)):
             yield Iterate(z, mu, polished=settled)
-        if (
-            settled
-            or changes > max(0.8 * fewest + 2, _FEW)
-            or not error < _BLOWN_UP * max(first, 1e-5)
-        ):
+        if settled or changes > max(_PROGRESS * fewest + 2, _FEW) or not error < hopeless:
             return
         fewest, least = min(fewest, changes), min(least, error)
 
@@ -62,29 +68,33 @@ def _refine(task: Task, z: Vector, value: Vector, before: float) -> None:
     for _ in range(_REFINEMENTS):
         z -= (step := task.newton.solve_unrefined(value))
         length = abs(step).max()
-        if not (length < before / 2 and length * length > 1e-16 * before):  # The next one's length.
+        # At this rate, the next step's length would be length^2 / before.
+        if not (length < before / 2 and length * length > _ROUNDING * before):
             break
         before, value = length, task.vi.operator(z)
 
 
 class PolishSchedule:
-    """When an interior-point method should try to finish on a guessed active set."""
+    """When an interior-point method should try to finish on a guessed active set.
+
+    In general, once all products add up to what one was at first. A small problem with few rows is
+    far from a vertex, so a rough guess is not over-determined, and does as well.
+    """
 
     def __init__(self, task: Task, pairs: float, wanted: bool) -> None:
-        self._task, self._left, self._below = task, 3 * wanted, 0.0
-        # In general, once all products add up to what one was at first. A small problem with few
-        # rows is far from a vertex, so a rough guess is not over-determined, and does as well.
-        few_rows = 10 * (task.vi.size - task.vi.n) <= task.vi.n
-        self._drop = 1e2 if few_rows and pairs <= 3000 else max(1e4, pairs)
+        self._task, self._left, self._below = task, _TRIES * wanted, 0.0
+        is_easy = task.vi.size - task.vi.n <= _EASY_ROWS * task.vi.n and pairs <= _EASY_PAIRS
+        self._drop = _EASY_DROP if is_easy else max(1 / _BETWEEN_TRIES, pairs)
 
     def restart(self) -> None:
+        """mu has been raised, so its fall is to be measured afresh."""
         self._below = 0.0
 
     def at(self, z: Vector, mu: float) -> Iterator[Iterate]:
         self._below = self._below or mu / self._drop
         if self._left and mu < self._below:
-            self._below, self._left = _BETWEEN_GUESSES * mu, self._left - 1
-            yield from polish(self._task, z, 8, mu * self._task.vi.cost_unit)
+            self._below, self._left = _BETWEEN_TRIES * mu, self._left - 1
+            yield from polish(self._task, z, _EARLY_STEPS, mu * self._task.vi.cost_unit)
 
 
 def final_polish(task: Task, z: Vector, rest: Iterator[Iterate]) -> Iterator[Iterate]:
@@ -93,8 +103,8 @@ def final_polish(task: Task, z: Vector, rest: Iterator[Iterate]) -> Iterator[Ite
     Within the tolerance, an undecided bound can leave x off by the root of the tolerance.
     """
     vi = task.vi
-    for _ in range(3):
-        for iterate in polish(task, z, 4):
+    for _ in range(_TRIES):
+        for iterate in polish(task, z, _FINAL_STEPS):
             yield iterate
             if iterate.polished:
                 return
@@ -102,7 +112,7 @@ def final_polish(task: Task, z: Vector, rest: Iterator[Iterate]) -> Iterator[Ite
             return
         further = None
         with suppress(Stop):
-            for further in islice(rest, 3):
+            for further in islice(rest, _STEPS_ON):
                 yield further
         if further is None or further.polished:
             return
@@ -110,14 +120,14 @@ def final_polish(task: Task, z: Vector, rest: Iterator[Iterate]) -> Iterator[Ite
 
 
 @kernel
-def _guess(
+def _guess_active_set(
     z: Vector, value: Vector, lower: Vector, upper: Vector, sides: Indices, margin: float
 ) -> tuple[int, float]:
     """Set sides to -1 or 1 where z - T(z) leaves the box. Return the changes and the mean error."""
     changes, error = 0, 0.0
     for i in range(len(z)):
         trial = z[i] - value[i]
-        error += abs(z[i] - min(max(trial, lower[i]), upper[i])) + 0 * trial
+        error += abs(z[i] - min(max(trial, lower[i]), upper[i])) + 0 * trial  # Keeps a NaN.
         trial += sides[i] * margin
         spare = margin if sides[i] == 0 else 0.0
         side = (trial > upper[i] + spare) * 1 - (trial < lower[i] - spare)
@@ -127,7 +137,7 @@ def _guess(
 
 
 @kernel
-def _hold(sides: Indices, lower: Vector, upper: Vector, z: Vector, diagonal: Vector) -> None:
+def _fix_active(sides: Indices, lower: Vector, upper: Vector, z: Vector, diagonal: Vector) -> None:
     for i in range(len(z)):
         z[i] = lower[i] if sides[i] < 0 else upper[i] if sides[i] > 0 else z[i]
         diagonal[i] = FIXED if sides[i] else 0.0

@@ -106,7 +106,7 @@ def factor(
 
 
 @inlined_kernel
-def _diagonal(matrix: Entries, unknown: Indices, slot: int) -> float:
+def _diagonal(matrix: Entries, unknown: Indices, slot: int | np.int64) -> float:
     i = unknown[np.uint64(slot)]
     added = matrix.added[i] if i < matrix.variables else -matrix.added[i]
     return matrix.diagonal[np.uint64(slot)] + added
@@ -210,7 +210,7 @@ def _apply_earlier_columns(
 
 @inlined_kernel
 def _subtract_outer_product(
-    front: _Front, start: int, end: int, rows: Indices, factors: Factors, inverse_pivot: float
+    front: _Front, start: INDEX, end: INDEX, rows: Indices, factors: Factors, inverse_pivot: float
 ) -> None:
     """Update the front by one sparse column."""
     while start < end and rows[start] < front.base:
@@ -251,7 +251,7 @@ def _factor_block(
 
 
 @inner_kernel
-def _subtract_product(front: _Front, first: int, lower: Vector, count: int) -> None:
+def _subtract_product(front: _Front, first: int | np.int64, lower: Vector, count: int) -> None:
     """front[first:, first:] -= L D^-1 U, over `count` rows of the panel."""
     size, integers = front.size, front.dimensions
     m, n, k, stride = integers[0:], integers[1:], integers[2:], integers[3:]
