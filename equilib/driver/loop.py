@@ -97,7 +97,7 @@ class Loop:
         """False spares a costly verdict: the method itself says so, or mu is still too large."""
         history, task = self._monitor.history, self._task
         if iterate.deferred is not None:
-            return iterate.deferred.is_promising or len(task.vi.judge.rows.values) < _COSTLY_ENTRIES
+            return iterate.deferred.is_promising
         if self.point is None or iterate.polished or not task.vi.is_affine:
             return True
         if len(task.vi.matrix.entries.values) < _COSTLY_ENTRIES or not history[-1].mu > iterate.mu:

@@ -24,8 +24,10 @@ _SINGULAR, _SOUND = 1e-14, 1e-10
 
 def is_ill_conditioned(vi: BoxVI, newton: NewtonSystem, answer: Point) -> bool:
     """Only a method that has left factors behind is checked."""
+    if not newton.is_factored:
+        return False
     n, (starts, columns, _, _) = vi.n, vi.matrix.entries
-    if not newton.is_factored or np.count_nonzero(columns[: starts[n]] < n) <= n:
+    if np.count_nonzero(columns[: starts[n]] < n) <= n:
         return False  # A diagonal has no terms to cancel.
     probe = np.zeros(vi.size)
     probe[:n] = np.arange(n) ** 2 * 40503 % 1009 / 504 - 1  # As good as random.

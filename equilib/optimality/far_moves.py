@@ -5,11 +5,12 @@ among the samples is then searched to its bottom.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from equilib._support.arrays import Vector
-from equilib.optimality.candidate import Candidate, Gain
+from equilib.optimality.candidate import ROUNDING, Candidate, Gain
 from equilib.optimality.rays import feasible_rays
 
 # Lengths in units of x's own size: close together where valleys are likeliest, then sparse.
@@ -18,26 +19,42 @@ _LENGTHS = 2.0 ** np.r_[-7, -5, -3, -2:3:0.5, 3:7, 8:16:2, 16:41:6]
 _SHARES = np.r_[np.arange(1, 8) / 8, 1 - 2.0 ** -np.array([4, 6, 9, 14]), 1]
 _NARROWINGS = 10  # Each leaves 0.62 of a valley's width.
 _GOLDEN = (3 - 5**0.5) / 2
-_MAX_CONFIRMATIONS = 200  # Each costs a few evaluations for a single player.
+_MAX_FAILURES = 100  # Of leads that prove false. Each costs a few evaluations for a single player.
+
+
+class _Lead(NamedTuple):
+    """A sample at which a player seems to gain this share of its cost."""
+
+    share: float
+    player: int
+    ray: "_Ray"
+    length: float
 
 
 def far_gains(at: Candidate) -> Iterator[Gain]:
     """At most one for each player."""
-    here = at.game.lone_costs(at.x)
-    hopes: list[tuple[float, int, _Ray, float]] = []
+    here, starts = at.game.lone_costs(at.x), at.game.players.offsets[:-1]
+    is_choice = np.arange(len(at.x)) < len(at.x) - len(at.game.constraint_owners)
+    gradients = at.F if is_choice.all() else at.game.gradients(is_choice * at.x)
+    leads: list[_Lead] = []
     for direction, longest in feasible_rays(at):
         ray = _Ray(at, direction, longest)
         lengths, costs = ray.sample(here)
-        for row, player in zip(*(costs < here).nonzero(), strict=True):
+        # A convex cost stays above its tangent, which falls only by the tolerance.
+        slopes = np.add.reduceat(gradients[: len(direction)] * direction, starts)
+        lower = costs < here + lengths * np.minimum(slopes, 0.0) - ROUNDING * abs(here)
+        for row, player in zip(*lower.nonzero(), strict=True):
             share = 1 - costs[row, player] / here[player] if here[player] else np.inf
-            hopes.append((-abs(share), int(player), ray, lengths[row, player]))
-    found = set[int]()
-    hopes.sort(key=lambda hope: hope[0])
-    budget = _MAX_CONFIRMATIONS
-    for _, player, ray, length in hopes:
+            leads.append(_Lead(abs(share), int(player), ray, lengths[row, player]))
+    return _confirmed(at, sorted(leads, key=lambda lead: -lead.share))
+
+
+def _confirmed(at: Candidate, leads: list[_Lead]) -> Iterator[Gain]:
+    found, budget = set[int](), _MAX_FAILURES
+    for _, player, ray, length in leads:
         if player in found:
             continue
-        if gain := at.gain(player, at.moved(player, ray.point(np.full(len(here), length)))):
+        if gain := at.gain(player, at.moved(player, ray.point(np.full(len(at.spans), length)))):
             found.add(player)
             yield gain
         elif (budget := budget - 1) == 0:

@@ -20,6 +20,7 @@ from equilib.problems.own_costs import STRICT, convex_players
 _BESIDE = 1e-3  # Of each variable's size: so far that a fourth power rises above rounding.
 _AMPLIFIED = 1e3  # A point's curvature can be off by so many times its residual.
 _STRAY = 0.25  # Of an active constraint's terms. Further off, its tangent says nothing of it.
+_PENALTY = 1e3  # More would round away curvature that the exact search can see.
 _MAX_FACES = 500  # The search is exact for up to eight constraints that bind at no price.
 
 
@@ -63,6 +64,8 @@ class _OwnProblem:
         hessians = [np.nan_to_num(H + H.T, posinf=0.0, neginf=0.0) / 2 for H in hessians]
         strong, weak, terms = self._critical_cone(hessians[0])
         for hessian in hessians:
+            if _is_convex_along(hessian, strong):
+                continue
             for direction in _negative_curvature(hessian, strong, weak):
                 move = np.zeros(len(self._sizes))
                 move[span] = sizes * (direction := direction / abs(direction).max())
@@ -123,6 +126,12 @@ class _OwnProblem:
                 break
             length *= 1.2
         return np.clip(at.x + length * move, at.problem.lb, at.problem.ub)
+
+
+def _is_convex_along(hessian: Vector, normals: Vector) -> bool:
+    """A quick and sufficient test: a penalty on the normals makes the Hessian definite."""
+    penalized = hessian + _PENALTY * abs(hessian).max() * (normals.T @ normals)
+    return not library("scipy.linalg.lapack").dpotrf(penalized, overwrite_a=True)[1]
 
 
 def _unit_rows(rows: Vector) -> Vector:

@@ -29,7 +29,8 @@ class Verification:
 
     Attributes
     ----------
-    gains : by how much each player can lower its cost alone; infinite if without end
+    gains : by how much each player can lower its cost alone; infinite if without end, and NaN if
+        its best response could not be found
     violation : the largest violation of any constraint
     """
 
@@ -39,7 +40,7 @@ class Verification:
     @property
     def max_gain(self) -> float:
         """The most that any player can gain."""
-        return max(self.gains.values())
+        return float(np.max(list(self.gains.values())))
 
     def __repr__(self) -> str:
         return f"Verification(max_gain={self.max_gain:.3g}, violation={self.violation:.3g})"

@@ -11,7 +11,7 @@ from equilib.problems.operators import diagonal_block, factors, scale_rows
 from equilib.problems.players import Players
 from equilib.problems.spectrum import exceeds, is_symmetric
 
-_SMALL = 200  # Up to this size, dense elimination is quicker than a call to a sparse one.
+_SMALL = 500  # Up to this size, dense elimination is quicker than a call to a sparse one.
 # Negative curvature that is allowed, relative to the diagonal: for data that passed through
 # float32, and for the rounding of the test itself.
 SLIGHT, STRICT = 1e-6, 1e-12

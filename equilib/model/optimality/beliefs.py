@@ -29,7 +29,7 @@ class Beliefs:
                 self._suspects[whom] = True
                 self._confined[whom] |= relation.is_equality
         held = stacked([d.parameters.graph, d.givens.graph])
-        costs = _through_aggregates(d, stacked([cost.graph for cost in d.costs]))
+        costs = through_aggregates(d, stacked([cost.graph for cost in d.costs]))
         self._costs = Compiled([d.variables.graph, held], costs)
         self._lone_costs = _lone_costs(d, held, self._suspects & ~self._confined)
 
@@ -55,7 +55,7 @@ def believed_jacobian(d: Derivation, x: Vector, parameters: Vector) -> Matrix:
     return joined(*d.believed.jacobian(x, held))
 
 
-def _through_aggregates(d: Derivation, graph: Graph) -> Graph:
+def through_aggregates(d: Derivation, graph: Graph) -> Graph:
     aggregates = d.aggregates.symbols
     return substituted(graph, [s.graph for s in aggregates], [s.belief for s in aggregates])
 
@@ -67,7 +67,7 @@ def _lone_costs(d: Derivation, held: Graph, wanted: Mask) -> Compiled:
     costs = [ca.MX(0.0)] * len(wanted)
     for player in np.flatnonzero(wanted).tolist():
         cost = d.costs[player].graph
-        cost = _through_aggregates(d, cost) if len(wanted) <= _FEW else cost
+        cost = through_aggregates(d, cost) if len(wanted) <= _FEW else cost
         rivals: list[Symbol] = [
             s for s in d.parts.symbols_in(cost) if s.kind == "variable" and s.owner != player
         ]

@@ -1,0 +1,130 @@
+"""Each player's best response to the others, by the IPOPT that comes with CasADi."""
+
+import warnings
+from collections.abc import Iterator
+
+import casadi as ca
+import numpy as np
+
+from equilib._support.arrays import Vector
+from equilib.errors import InvalidProblem
+from equilib.model.algebra.graphs import Compiled, Graph, stacked
+from equilib.model.derivation.kkt_conditions import Derivation
+from equilib.model.optimality.beliefs import through_aggregates
+from equilib.model.parts import NOBODY
+from equilib.optimality.gains import find_gains
+from equilib.problems.deviation import Verification
+from equilib.problems.game import QuadraticGame
+from equilib.problems.vi import VI
+
+# In units in which the variables, the cost and each constraint are near 1.
+_FEASIBLE, _RESIDUE = 1e-9, 1e-12
+_IPOPT = {
+    "print_level": 0,
+    "sb": "yes",
+    "tol": 1e-10,
+    "constr_viol_tol": _FEASIBLE / 10,
+    "bound_relax_factor": 0.0,  # Its default would buy a gain by leaving the bounds.
+    "max_iter": 500,
+}
+_ANSWERED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Search_Direction_Becomes_Too_Small")
+
+
+def verify(d: Derivation, problem: VI, x: Vector, y: Vector, parameters: Vector) -> Verification:
+    if not d.parts.players:
+        raise InvalidProblem("This model has no players, so there is no best response to find.")
+    if not np.isfinite(x).all():
+        raise InvalidProblem("This solution has no point to verify.")
+    if isinstance(problem, QuadraticGame) and not (d.givens.size or problem._nearly_convex):
+        return problem.verify(x)
+    n = d.variables.size
+    with np.errstate(all="ignore"):
+        leads = {gain.player: [gain.x[:n]] for gain in find_gains(problem, x, y, 0.0)}
+        point = _Point(d, problem, x[:n], parameters)
+        starts = [x[:n], problem.initial_point()[:n]]
+        gains = {
+            name: _OwnProblem(d, point, player).gain(starts + leads.get(player, []))
+            for player, name in enumerate(d.parts.players[: len(d.costs)])
+        }
+    if unknown := [name for name, gain in gains.items() if np.isnan(gain)]:
+        warnings.warn(f"IPOPT found no best response for player {unknown[0]!r}.", stacklevel=3)
+    return Verification(gains, point.violation)
+
+
+class _Point:
+    """The model's constraints, all in one graph, and the point that players respond to."""
+
+    def __init__(self, d: Derivation, problem: VI, x: Vector, parameters: Vector) -> None:
+        known = {symbol for block in (*d.prices, d.multipliers) for symbol in block.symbols}
+        constraints = [c for c in d.parts.constraints if c.multiplier in known]
+        sizes = [c.multiplier.size for c in constraints]
+        self.x, self.lb, self.ub = x, problem.lb[: len(x)], problem.ub[: len(x)]
+        self.held_graph = stacked([d.parameters.graph, d.givens.graph])
+        self.held = np.r_[parameters, d.givens_at(x, parameters)]
+        self.graphs: dict[int, list[tuple[Graph, bool]]] = {}
+        for c in constraints:
+            entry = c.relation.slack.graph, c.relation.is_equality
+            self.graphs.setdefault(c.multiplier.owner, []).append(entry)
+        everything = through_aggregates(d, stacked([c.relation.slack.graph for c in constraints]))
+        slacks = Compiled([d.variables.graph, self.held_graph], everything)(x, self.held)
+        equal = np.repeat([c.relation.is_equality for c in constraints], sizes)
+        shortfalls = np.r_[np.where(equal, abs(slacks), -slacks), self.lb - x, x - self.ub]
+        self.violation = float(shortfalls.max(initial=0))
+
+
+class _OwnProblem:
+    """One player's program, scaled. It may keep a violation that the point already has."""
+
+    def __init__(self, d: Derivation, point: _Point, player: int) -> None:
+        own = np.flatnonzero(d.owners == player)
+        self._span = span = slice(int(own[0]), int(own[-1]) + 1)
+        x, lb, ub = point.x[span], point.lb[span], point.ub[span]
+        self._unit = unit = _units(x, ub - lb)
+        self._lb, self._ub = np.minimum(lb, x) / unit, np.maximum(ub, x) / unit
+        rules = [*point.graphs.get(player, []), *point.graphs.get(NOBODY, [])]
+        both = through_aggregates(d, stacked([d.costs[player].graph, *(g for g, _ in rules)]))
+        function = ca.Function("f", [d.variables.graph, point.held_graph], [both])
+        v = ca.SX.sym("v", len(x))
+        moved = ca.vertcat(point.x[: span.start], unit * v, point.x[span.stop :])
+        values = ca.densify(function(moved, point.held))
+        slopes = ca.Function("f", [v], [values, ca.sum2(ca.fabs(ca.jacobian(values, v)))])
+        now, terms = (np.array(array).ravel() for array in slopes(x / unit))
+        self._scale = scale = np.where(np.isfinite(terms) & (terms > 0), terms, 1.0)
+        scale[0] = max(np.nan_to_num(terms[0], posinf=0.0), abs(now[0])) or 1.0
+        self._cost = now[0] / scale[0]
+        equal = np.repeat([False, *(e for _, e in rules)], [1, *(g.numel() for g, _ in rules)])
+        felt = np.array(ca.which_depends(values, v, 1, True)) & np.isfinite(now)
+        rows = 1 + np.flatnonzero(felt[1:])
+        slacks, equal = (now / scale)[rows], equal[rows]
+        # IPOPT refuses more equalities than variables, however dependent they are.
+        play = _FEASIBLE / 10 * (np.count_nonzero(equal) > len(x))
+        self._lower = np.where(equal, slacks - play, np.minimum(slacks, 0.0))
+        self._upper = np.where(equal, slacks + play, np.inf)
+        scaled = values / scale
+        program = {"x": v, "f": scaled[0], "g": scaled[rows.tolist(), 0]}
+        options = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
+        self._solver = ca.nlpsol("response", "ipopt", program, options | {"ipopt": _IPOPT})
+
+    def gain(self, starts: list[Vector]) -> float:
+        """NaN if no start leads to an answer."""
+        return max(self._gains(starts), default=np.nan)
+
+    def _gains(self, starts: list[Vector]) -> Iterator[float]:
+        limits = {"lbx": self._lb, "ubx": self._ub, "lbg": self._lower, "ubg": self._upper}
+        for start in starts:
+            found = self._solver(x0=start[self._span] / self._unit, **limits)
+            status, slacks = self._solver.stats()["return_status"], np.array(found["g"]).ravel()
+            allowed = _FEASIBLE * max(1.0, float(ca.norm_inf(found["x"])))
+            if not (abs(slacks - np.clip(slacks, self._lower, self._upper)) <= allowed).all():
+                continue
+            gain = (self._cost - float(found["f"])) * self._scale[0]
+            if status == "Diverging_Iterates" and gain > self._scale[0] / _FEASIBLE:
+                yield np.inf
+            elif gain > 0 or status in _ANSWERED:
+                yield max(gain, 0.0)
+
+
+def _units(x: Vector, widths: Vector) -> Vector:
+    """Each variable's own size, or that of a typical one if its bounds leave room for that."""
+    typical = np.median(abs(x)[abs(x) > _RESIDUE]) if (abs(x) > _RESIDUE).any() else 1.0
+    return np.maximum(abs(x), np.where(widths > 0, np.minimum(widths, typical), typical))
