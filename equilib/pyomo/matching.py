@@ -1,202 +1,265 @@
-"""A Pyomo model as a square complementarity problem: one equation for each unknown."""
+"""A Pyomo model as a square complementarity problem: as many equations as unknowns.
 
+Each pair bounds one unknown, which is a variable where it can be. The variables that are left
+share the equality rows; `assignment.py` says which gets which.
+"""
+
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from math import inf
 from typing import Any, NamedTuple
 
 import casadi as ca
-import numpy as np
-import scipy.sparse as sp
-from pyomo.common.collections import ComponentMap
-from pyomo.core import Block, Constraint, Objective, expr, value
-from pyomo.mpec import Complementarity
+from pyomo.core import expr
 
-from equilib._support.jit import library
 from equilib.errors import InvalidProblem, UnsupportedProblem
-from equilib.model.algebra.graphs import Compiled, Graph
-from equilib.pyomo.translation import Translator
+from equilib.model.algebra.graphs import Graph
+from equilib.pyomo.reading import Pair, Reading, Side
+from equilib.pyomo.translation import declared_bounds, has_steps, is_variable
 
 _SLACK = 1e-9  # Relative. A row that holds no unknown is met if it is this near.
 
 
-class _Side(NamedTuple):
-    """low <= body <= high."""
-
-    low: float
-    body: Any
-    high: float
-
-    @property
-    def limits(self) -> int:
-        return (self.low > -inf) + (self.high < inf)
-
-
 @dataclass
 class Unknown:
-    """It is paired with `equation` between `low` and `high`.
+    """A symbol between the bounds of its pair. Its variable's own bounds may be narrower."""
 
-    A variable's own bounds may be narrower. They keep F defined, but must bear no force.
-    """
-
-    variable: Any  # None for one that stands for an expression.
     symbol: Graph
-    equation: Graph
+    variable: Any  # None for one that stands for an expression.
     low: float = -inf
     high: float = inf
     stands_for: Graph = None
 
 
-def declared_bounds(variable: Any) -> tuple[float, float]:
-    low, high = (None, None) if variable is None else variable.bounds
-    return -inf if low is None else float(low), inf if high is None else float(high)
+class Equation(NamedTuple):
+    name: str
+    graph: Graph
+
+
+class _Term(NamedTuple):
+    """A side of a pair. If it is affine in one variable, it is that variable with bounds."""
+
+    side: Side
+    graph: Graph
+    variable: Any = None
+    slope: float = 1.0
+    offset: float = 0.0
 
 
 class Matching:
-    """Reads the model, and leaves it unchanged."""
+    """The first `paired` equations belong to the first unknowns. The others are equality rows.
 
-    def __init__(self, model: Any) -> None:
-        for objective in _active(model, Objective):
-            if not expr.numvalue.is_fixed(objective.expr):
-                raise UnsupportedProblem(
-                    f"The model has an objective, {objective.name!r}. equilib solves "
-                    "complementarity problems: deactivate it, or state its optimality conditions."
-                )
-        self._translator, self._paired = Translator(), ComponentMap()
+    Parameters
+    ----------
+    drops_all : whether a fixed variable drops its pair in the forms where Pyomo would still read a
+        condition: beside an equality, and inside an expression
+
+    Attributes
+    ----------
+    defined : the variables that were eliminated, each with its graph
+    """
+
+    def __init__(self, reading: Reading, drops_all: bool) -> None:
+        self._reading, self._translator, self._drops_all = reading, reading.translator, drops_all
         self.unknowns: list[Unknown] = []
-        self._equations: list[tuple[str, Graph]] = []
-        for row in _active(model, Constraint):
-            self._add_row(row.name, _side(row.expr))
-        stated = _active(model, Complementarity)
-        pairs = [(c.name, _side(c._args[0]), _side(c._args[1])) for c in stated]
+        self.equations: list[Equation] = []
+        self.defined: list[tuple[Any, Graph]] = []
+        self._rows: dict[int, Equation] = {}
+        self._taken: set[int] = set()  # Pyomo's variables cannot be hashed, so these are ids.
+        self._pairs: list[tuple[str, _Term, _Term]] = []
+        for name, side in reading.rows:
+            self._add_row(name, side)
+        for pair in reading.pairs:
+            self._add_pair(pair)
         # A pair with a variable on each side waits to see which of them another pair needs.
-        for pair in sorted(pairs, key=lambda p: _is_variable(p[1].body) + _is_variable(p[2].body)):
-            self._add_pair(*pair)
-        self._match_equations()
+        for name, first, second in sorted(self._pairs, key=_turn):
+            self._bound_one_side(name, first, second)
+        self.paired = len(self.unknowns)
+        self.equations += self._rows.values()
+        self.unknowns += self._free_variables()
 
-    def _graph(self, expression: Any) -> Graph:
-        return self._translator.walk_expression(expression)
+    @property
+    def is_square(self) -> bool:
+        return len(self.unknowns) == len(self.equations)
 
-    def _add_row(self, name: str, side: _Side) -> None:
-        if expr.numvalue.is_fixed(side.body):
-            level = value(side.body)
-            if (
-                not side.low - _SLACK * (1 + abs(level))
-                <= level
-                <= side.high + _SLACK * (1 + abs(level))
-            ):
+    def _add_row(self, name: str, side: Side) -> None:
+        if not side.limits:
+            return
+        if (graph := self._reading.graph(name, side.body)).is_constant():
+            slack = _SLACK * (1 + abs(level := float(graph)))
+            if not side.low - slack <= level <= side.high + slack:
                 raise InvalidProblem(f"{name!r} holds only fixed values, and they do not meet it.")
-        elif side.low == side.high:
-            self._equations.append((name, self._graph(side.body) - side.low))
-        elif side.limits:
-            raise UnsupportedProblem(
-                f"The inequality {name!r} is matched with no variable. Put it in a "
-                "Complementarity, or make it a variable's bound."
-            )
-
-    def _add_pair(self, name: str, first: _Side, second: _Side) -> None:
-        for side in (first, second):
-            if side.low == side.high and not expr.numvalue.is_fixed(side.body):
-                return self._add_row(name, side)  # Pyomo discards the other side too.
-        if first.limits + second.limits > 2:
-            raise InvalidProblem(f"Complementarity {name!r} may have two finite limits, not more.")
-        ways = [
-            (a, b) for a, b in ((first, second), (second, first)) if b.limits <= min(a.limits, 1)
-        ]
-        boxed, other = max(
-            ways, key=lambda way: (_is_fixed_variable(way[0]), self._is_free(way[0]))
-        )
-        if _is_fixed_variable(boxed):  # As in GAMS, fixing a variable drops its condition.
-            return None
-        equation = self._graph(other.body)
-        if other.limits:
-            equation = equation - other.low if other.low > -inf else other.high - equation
-            equation = equation if boxed.low > -inf else -equation
-        graph, low, high = self._graph(boxed.body), boxed.low, boxed.high
-        if self._is_free(boxed):
-            # As in Pyomo's own reading, a tighter bound on the variable replaces a stated one.
-            least, most = declared_bounds(boxed.body)
-            low = max(low, least) if low > -inf or not other.limits else low
-            high = min(high, most) if high < inf or not other.limits else high
-            self._paired[boxed.body] = True
-            self.unknowns.append(Unknown(boxed.body, graph, equation, low, high))
+        elif side.is_equality:
+            self._rows[len(self._rows)] = Equation(name, graph - side.low)
         else:
-            self.unknowns.append(Unknown(None, ca.SX.sym("w"), equation, low, high, graph))
-            self._equations.append((name, graph - self.unknowns[-1].symbol))
-        return None
-
-    def _is_free(self, side: _Side) -> bool:
-        return _is_variable(side.body) and not side.body.fixed and side.body not in self._paired
-
-    def _match_equations(self) -> None:
-        """Each equation goes to a variable that it holds, where there is one."""
-        symbols = self._translator.symbols
-        for variable in symbols:
-            if not variable.is_continuous():
-                raise UnsupportedProblem(f"Variable {variable.name!r} is not continuous.")
-        spare = [variable for variable in symbols if variable not in self._paired]
-        partners = np.full(len(self._equations), -1)
-        if spare and self._equations:
-            rows = ca.vcat([graph for _, graph in self._equations])
-            places = ca.jacobian_sparsity(rows, ca.vcat([symbols[v] for v in spare])).get_triplet()
-            pattern = sp.csr_array(
-                (np.ones(len(places[0])), np.array(places, np.int32)), (len(partners), len(spare))
-            )
-            partners = library("scipy.sparse.csgraph").maximum_bipartite_matching(pattern, "column")
-        rows_left, left = np.flatnonzero(partners < 0), np.setdiff1d(range(len(spare)), partners)
-        if len(rows_left) != len(left):
-            names = [self._equations[row][0] for row in rows_left] + [spare[k].name for k in left]
             raise UnsupportedProblem(
-                f"The model is not square: {len(partners)} equations stand for {len(spare)} "
-                f"variables that no Complementarity holds. Unmatched: {', '.join(names[:8])}."
+                f"The inequality {name!r} is in no pair. If it never binds, deactivate it. "
+                "Otherwise state it in a Complementarity with a multiplier, and add that "
+                "multiplier to the conditions of the variables that it limits."
             )
-        partners[rows_left] = left
-        for (_, equation), k in zip(self._equations, partners.tolist(), strict=True):
-            self.unknowns.append(Unknown(spare[k], symbols[spare[k]], equation))
 
-    def start(self, default: Any) -> Any:
-        """The variables' values where they have any; and for the rest, what follows from those."""
-        given = [None if u.variable is None else u.variable.value for u in self.unknowns]
-        x = np.array([d if v is None else v for v, d in zip(given, default, strict=True)], float)
-        meanings = [u.symbol if u.stands_for is None else u.stands_for for u in self.unknowns]
-        found = Compiled([ca.vcat([u.symbol for u in self.unknowns])], ca.vcat(meanings))(x)
-        return np.where(np.isfinite(found), found, x)
+    def _add_pair(self, pair: Pair) -> None:
+        name, *sides = pair
+        fixed = [self._translator.is_fixed_variable(side.body) for side in sides]
+        for side, is_fixed in zip(sides, fixed, strict=True):
+            if side.is_equality and not is_fixed:  # Pyomo discards the other side too.
+                return None if any(fixed) and self._drops_all else self._add_row(name, side)
+        if any(fixed):
+            return None
+        first, second = (self._term(name, side) for side in sides)
+        for term, other in (first, second), (second, first):
+            holds_variables = expr.numvalue.is_potentially_variable(term.side.body)
+            is_fixed = holds_variables and term.graph.is_constant()
+            if is_fixed and self._drops_all and not is_variable(other.side.body):
+                return None
+        return self._pairs.append((name, first, second))
+
+    def _term(self, name: str, side: Side) -> _Term:
+        graph = self._reading.graph(name, side.body)
+        if is_variable(side.body):
+            return _Term(side, graph, side.body)
+        if len(symbols := ca.symvar(graph)) == 1 and (line := _line(graph, symbols[0])):
+            return _Term(
+                side, graph, self._translator.variable(symbols[0]), line[0], float(line[1])
+            )
+        return _Term(side, graph)
+
+    def _bound_one_side(self, name: str, first: _Term, second: _Term) -> None:
+        ways = [
+            (boxed, other)
+            for boxed, other in ((first, second), (second, first))
+            if other.side.limits <= min(boxed.side.limits, 1)
+        ]
+        free = [way for way in ways if self._is_free(way[0])]
+        if len(free) == 2 and not any(map(_is_narrowed, (first, second))):
+            for boxed, slack in free:
+                if (graph := self._eliminate(slack, boxed)) is not None:
+                    return self._bound(name, boxed, slack._replace(graph=graph))
+            # The multiplier is in the fewer conditions. Bounding it keeps a KKT system monotone.
+            free.sort(
+                key=lambda way: (len(self._places[id(way[0].variable)]), way[0].variable.name)
+            )
+        free.sort(key=lambda way: not is_variable(way[0].side.body))
+        return self._bound(name, *(free or ways)[0])
+
+    def _is_free(self, term: _Term) -> bool:
+        return term.variable is not None and id(term.variable) not in self._taken
+
+    def _bound(self, name: str, boxed: _Term, other: _Term) -> None:
+        (low, _, high), equation = boxed.side, other.graph
+        if other.side.limits:
+            least, _, most = other.side
+            equation = equation - least if least > -inf else most - equation
+            equation = equation if low > -inf else -equation
+        if not self._is_free(boxed):
+            self.unknowns.append(Unknown(ca.SX.sym("w"), None, low, high, boxed.graph))
+            self._rows[-len(self.unknowns)] = Equation(name, boxed.graph - self.unknowns[-1].symbol)
+        else:
+            low, high = sorted((limit - boxed.offset) / boxed.slope for limit in (low, high))
+            equation = equation if boxed.slope > 0 else -equation
+            if is_variable(boxed.side.body):
+                # As in Pyomo's own reading, a tighter bound on the variable replaces a stated one.
+                least, most = declared_bounds(boxed.variable)
+                low = max(low, least) if low > -inf or not other.side.limits else low
+                high = min(high, most) if high < inf or not other.side.limits else high
+            self._taken.add(id(boxed.variable))
+            symbol = self._translator.symbols[boxed.variable]
+            self.unknowns.append(Unknown(symbol, boxed.variable, low, high))
+        self.equations.append(Equation(name, equation))
+
+    def _eliminate(self, slack: _Term, boxed: _Term) -> Graph:
+        """The slack's graph, if one row defines it and the other variable enters nonlinearly.
+
+        Then that variable's bound, which may keep a function defined, holds at every iterate.
+        """
+        rows = [k for k in self._places[id(slack.variable)] if k is not None]
+        if not (
+            is_variable(slack.side.body)
+            and id(boxed.variable) in self._nonlinear
+            and len(self._places[id(slack.variable)]) == 2
+            and len(rows) == 1
+            and rows[0] in self._rows
+            and declared_bounds(slack.variable) in ((-inf, inf), (slack.side.low, slack.side.high))
+            and (line := _line(self._rows[rows[0]].graph, slack.graph))
+        ):
+            return None
+        del self._rows[rows[0]]
+        self._taken.add(id(slack.variable))
+        self.defined.append((slack.variable, -line[1] / line[0]))
+        return self.defined[-1][1]
+
+    @cached_property
+    def _stated(self) -> list[tuple[int | None, Graph]]:
+        """Each equality row with its key, and each side of a pair."""
+        rows = [(key, row.graph) for key, row in self._rows.items() if key >= 0]
+        return [*rows, *((None, term.graph) for _, *terms in self._pairs for term in terms)]
+
+    @cached_property
+    def _places(self) -> dict[int, list[int | None]]:
+        """For each variable, the keys in `_stated` of all that hold it."""
+        places: dict[int, list[int | None]] = {}
+        for key, graph in self._stated:
+            for symbol in ca.symvar(graph):
+                places.setdefault(id(self._translator.variable(symbol)), []).append(key)
+        return places
+
+    @cached_property
+    def _nonlinear(self) -> set[int]:
+        symbols, graphs = self._translator.symbols, ca.vcat([graph for _, graph in self._stated])
+        found = ca.which_depends(graphs, ca.vcat(list(symbols.values())), 2, False)
+        return {id(variable) for variable, is_so in zip(symbols, found, strict=True) if is_so}
+
+    def _free_variables(self) -> list[Unknown]:
+        graphs = ca.vcat([ca.SX(0, 1), *(equation.graph for equation in self.equations)])
+        found = [Unknown(symbol, self._translator.variable(symbol)) for symbol in ca.symvar(graphs)]
+        free = [u for u in found if u.variable is not None and id(u.variable) not in self._taken]
+        return sorted(free, key=lambda unknown: unknown.variable.name)
 
 
-def _active(model: Any, kind: Any) -> list[Any]:
-    return list(model.component_data_objects(kind, active=True, descend_into=(Block,)))
+def square_matching(model: Any) -> tuple[Reading, Matching]:
+    """The first way of reading the model that is square."""
+    reading = Reading(model)
+    for objective in reading.objectives:
+        if not reading.graph(objective.name, objective.expr).is_constant():
+            raise UnsupportedProblem(
+                f"The model has an objective, {objective.name!r}. equilib solves "
+                "complementarity problems: deactivate it, or state its optimality conditions."
+            )
+    with suppress(
+        InvalidProblem, UnsupportedProblem
+    ):  # The fault may be in a pair that is dropped.
+        if (matching := Matching(reading, drops_all=False)).is_square:
+            return reading, matching
+    matching = Matching(reading, drops_all=True)
+    if len(matching.equations) > len(matching.unknowns) and reading.pinned():
+        # A numeraire with equal bounds may have kept its equation, which Walras's law then meets.
+        with suppress(InvalidProblem, UnsupportedProblem):
+            other = Reading(model, equal_bounds_fix=False)
+            if (unpinned := Matching(other, drops_all=False)).is_square:
+                return other, unpinned
+    return reading, matching
 
 
-def _is_variable(body: Any) -> bool:
-    return hasattr(body, "is_variable_type") and bool(body.is_variable_type())
+def _turn(pair: tuple[str, _Term, _Term]) -> tuple[int, bool]:
+    """Lower bounds go before upper ones, since they keep a root or a logarithm defined."""
+    terms = [term for term in pair[1:] if term.variable is not None]
+    if not any(is_variable(term.side.body) for term in terms):
+        return 3, False
+    return len(terms), any((term.side.high < inf) == (term.slope > 0) for term in terms)
 
 
-def _is_fixed_variable(side: _Side) -> bool:
-    return _is_variable(side.body) and bool(side.body.fixed)
+def _is_narrowed(term: _Term) -> bool:
+    """Whether a variable's own bound would replace the pair's."""
+    (low, body, high), (least, most) = term.side, declared_bounds(term.variable)
+    return is_variable(body) and (-inf < low < least or most < high < inf or not term.side.limits)
 
 
-def _side(stated: Any) -> _Side:
-    def is_limit(part: Any) -> bool:
-        return not expr.numvalue.is_potentially_variable(part)
-
-    def limit(part: Any, absent: float) -> float:
-        return absent if part is None else float(value(part))
-
-    if isinstance(stated, bool):
-        return _Side(0.0, float(stated) - 1, inf)
-    if isinstance(stated, tuple | expr.RangedExpression):
-        parts = stated if isinstance(stated, tuple) else stated.args
-        if len(parts) == 2:
-            return _Side(0.0, parts[0] - parts[1], 0.0)
-        return _Side(limit(parts[0], -inf), parts[1], limit(parts[2], inf))
-    if isinstance(stated, expr.EqualityExpression):
-        return _Side(0.0, stated.arg(0) - stated.arg(1), 0.0)
-    if isinstance(stated, expr.InequalityExpression):
-        small, large = stated.args
-        if is_limit(large):
-            return _Side(-inf, small, limit(large, inf))
-        return (
-            _Side(limit(small, -inf), large, inf)
-            if is_limit(small)
-            else _Side(0, large - small, inf)
-        )
-    return _Side(-inf, stated, inf)
+def _line(graph: Graph, symbol: Graph) -> tuple[float, Graph] | None:
+    """The slope and the rest, if the graph is affine in the symbol."""
+    slope = ca.jacobian(graph, symbol)
+    if not (slope.nnz() and slope.is_constant() and 0 < abs(float(slope)) < inf):
+        return None
+    if has_steps(ca.Function("f", [ca.vcat(ca.symvar(graph))], [graph])):
+        return None
+    return float(slope), ca.substitute(graph, symbol, ca.SX(0.0))

@@ -1,141 +1,141 @@
 """equilib as one of Pyomo's solvers."""
 
-from typing import Any, Self
+from typing import Any
 
-import casadi as ca
 import numpy as np
 from pyomo.common.collections import Bunch
-from pyomo.opt import SolverFactory, SolverResults, SolverStatus, TerminationCondition
+from pyomo.core import SymbolMap
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.PyomoModel import ModelSolutions
+from pyomo.core.kernel.block import IBlock
+from pyomo.opt import (
+    OptSolver,
+    SolutionStatus,
+    SolverFactory,
+    SolverResults,
+    SolverStatus,
+    TerminationCondition,
+)
 
-from equilib._support.arrays import Vector
+from equilib._support.disk import write_text
 from equilib._support.jit import clock
 from equilib._version import __version__
-from equilib.driver.solution import Solution
-from equilib.driver.solver import solve
-from equilib.errors import InvalidOption, InvalidProblem, suggest
-from equilib.model.algebra.graphs import Compiled
-from equilib.model.derivation.jacobians import SparseJacobian
-from equilib.problems.nonlinear import NonlinearVI
-from equilib.problems.vi import VI, AffineVI
-from equilib.pyomo.matching import Matching, declared_bounds
+from equilib.driver.messages import TABLE_HEADER, table_row
+from equilib.errors import InvalidProblem, UnsupportedProblem
+from equilib.pyomo import messages
+from equilib.pyomo.matching import square_matching
+from equilib.pyomo.options import settings_from
+from equilib.pyomo.reading import Multiplier
+from equilib.pyomo.square import Outcome, SquareProblem
 from equilib.status import Status
-from equilib.verdict.check import check
 
-_OPTIONS = ("algorithm", "linsolver", "tol", "max_iter", "time_limit", "callback", "threads")
-# Pyomo's users pass these to solvers that work through files. They mean nothing here.
-_IGNORED = ("keepfiles", "symbolic_solver_labels", "report_timing", "solver_io", "warmstart")
-_OUTCOMES = {
-    Status.SOLVED: (SolverStatus.ok, TerminationCondition.optimal),
+# Pyomo's base class takes these. Any other keyword of `solve` is an option.
+_KEYWORDS = (
+    *("available", "load_solutions", "logfile", "report_timing", "select", "solnfile"),
+    *("suffixes", "tee", "timelimit"),
+)
+_ENDINGS = {
     Status.INFEASIBLE: (SolverStatus.warning, TerminationCondition.infeasible),
     Status.NO_SOLUTION: (SolverStatus.warning, TerminationCondition.infeasible),
     Status.MAX_ITER: (SolverStatus.aborted, TerminationCondition.maxIterations),
     Status.TIME_LIMIT: (SolverStatus.aborted, TerminationCondition.maxTimeLimit),
     Status.STOPPED: (SolverStatus.aborted, TerminationCondition.userInterrupt),
 }
+_SUCCESS = SolverStatus.ok, TerminationCondition.optimal
 _FAILURE = SolverStatus.warning, TerminationCondition.solverFailure
 
 
 @SolverFactory.register("equilib", doc="equilib, for complementarity problems")
-class PyomoSolver:
-    """Solves `pyomo.mpec` models as they are. `options` are those of `equilib.solve`."""
+class PyomoSolver(OptSolver):  # type: ignore[misc]
+    """Solves `pyomo.mpec` models as they are. `options` are those of `equilib.solve`, or PATH's."""
 
     def __init__(self, options: Any = None, **_: Any) -> None:
-        self.name, self.options = "equilib", Bunch(**(options or {}))
+        super().__init__(type="equilib", options=options)
+        self._capabilities = Bunch(linear=True, quadratic_constraint=True)
 
-    def available(self, exception_flag: bool = True) -> bool:
-        return True
-
-    def license_is_valid(self) -> bool:
-        return True
-
-    def version(self) -> tuple[int, ...]:
+    def _get_version(self) -> tuple[int, ...]:
         return tuple(int(part) for part in __version__.split(".") if part.isdigit())
 
-    def __enter__(self) -> Self:
-        return self
+    def warm_start_capable(self) -> bool:
+        return True
 
-    def __exit__(self, *_: object) -> None:
-        return None
-
-    def solve(
-        self,
-        model: Any,
-        *,
-        tee: bool = False,
-        timelimit: float | None = None,
-        load_solutions: bool = True,
-        options: Any = None,
-        **more: Any,
-    ) -> Any:
+    def solve(self, model: Any, **keywords: Any) -> Any:
         """Solve the model, load the best point into its variables, and return Pyomo's results."""
-        settings = {"time_limit": timelimit, **self.options, **(options or {}), **more}
-        settings = {k: v for k, v in settings.items() if k not in _IGNORED and v is not None}
-        for key in settings.keys() - _OPTIONS:
-            raise InvalidOption(f"equilib has no option {key!r}. {suggest(key, _OPTIONS)}")
-        began, matching = clock(), Matching(model)
-        if not matching.unknowns:
-            raise InvalidProblem("The model has no condition on any variable that is not fixed.")
-        solution, fault = _solve(matching, {**settings, "verbose": tee})
-        results = SolverResults()
-        outcome = _FAILURE if fault else _OUTCOMES.get(solution.status, _FAILURE)
-        results.solver.status, results.solver.termination_condition = outcome
-        results.solver.name, results.solver.message = self.name, fault or solution.message
-        results.solver.iterations, results.solver.time = solution.iterations, clock() - began
-        results.problem.number_of_variables = len(solution.x)
-        if solution.certificate is None and np.isfinite(solution.x).all():
-            pairs = zip(matching.unknowns, solution.x.tolist(), strict=True)
-            levels = [(u.variable, level) for u, level in pairs if u.variable is not None]
-            if load_solutions:
-                for variable, level in levels:
-                    variable.set_value(level, skip_validation=True)
-            else:  # For model.solutions.load_from(results).
-                stored = results.solution.add()
-                stored.variable, stored._cuid = {v.name: {"Value": x} for v, x in levels}, False
+        if not isinstance(model, BlockData | IBlock):
+            raise InvalidProblem(f"equilib solves a Pyomo model, not a {type(model).__name__}.")
+        keywords["options"] = dict(keywords.get("options") or {})
+        keywords["suffixes"] = list(keywords.get("suffixes") or [])  # Pyomo appends to it.
+        results = super().solve(model, **keywords)
+        if isinstance(model, BlockData) and model.parent_block() is None:
+            results._smap = results._smap_id = None  # By name, they load into a clone too.
         return results
 
+    def _presolve(self, model: Any, **keywords: Any) -> None:
+        self._model, self._began = model, clock()
+        taken = {key: keywords.pop(key) for key in _KEYWORDS if key in keywords}
+        super()._presolve(**taken)
+        options = {"time_limit": self._timelimit, **self.options, **keywords}
+        self._log_file = options.pop("logfile", None) or taken.get("logfile")
+        self._settings = settings_from(options) | {"verbose": bool(self._tee)}
+        if self._log_file:
+            write_text(self._log_file, "")  # A bad path should not cost the user a solve.
 
-def _solve(matching: Matching, settings: dict[str, Any]) -> tuple[Solution, str]:
-    """The solution; and why it will not do, if it rests on a bound that is in no pair."""
-    unknowns = matching.unknowns
-    paired = np.array([(unknown.low, unknown.high) for unknown in unknowns]).T
-    declared = np.array([declared_bounds(unknown.variable) for unknown in unknowns]).T
-    lb, ub = np.maximum(paired[0], declared[0]), np.minimum(paired[1], declared[1])
-    for k in np.flatnonzero(lb > ub)[:1]:
-        raise InvalidProblem(f"No value meets the bounds on {_name(matching, k)}.")
-    narrow = _problem(matching, lb, ub)
-    start = matching.start(narrow.initial_point())
-    has_start = any(u.variable is not None and u.variable.value is not None for u in unknowns)
-    first = solve(narrow, start=start if has_start else None, **settings)
-    wide, tol = narrow.replace(lb=paired[0], ub=paired[1]), settings.get("tol", 1e-8)
-    force = np.maximum(first.nu_lb * (lb > paired[0]), first.nu_ub * (ub < paired[1]))
-    if not (first.solved and force.any()) or check(wide, first.x).worst <= tol:
-        return first, ""
-    if "time_limit" in settings:
-        settings["time_limit"] = max(settings["time_limit"] - first.seconds, 0.0)
-    for x in (start, first.x):
-        second = solve(wide, start=x, **settings)
-        if second.solved and check(narrow, second.x).worst <= tol:
-            return second, ""
-    return first, (
-        f"The point found rests on a bound of {_name(matching, int(force.argmax()))}, where that "
-        "variable's equation does not hold. Relax the bound, or state it in a Complementarity."
-    )
+    def _apply_solver(self) -> Any:
+        reading, matching = square_matching(self._model)
+        if not matching.is_square:
+            raise UnsupportedProblem(messages.not_square(matching))
+        if not matching.unknowns:
+            raise InvalidProblem("The model has no condition on any variable that is not fixed.")
+        problem = SquareProblem(matching)
+        outcome = problem.solve(self._settings)
+        message = messages.explain(problem, outcome)
+        self.results = self._results(outcome, message)
+        symbols = SymbolMap()
+        if outcome.solution.certificate is None and np.isfinite(outcome.x).all():
+            levels = problem.levels(outcome.x) + reading.pinned()
+            self._store(levels, outcome, symbols)
+        elif self.results.solver.status is SolverStatus.aborted:
+            self.results.solver.status = SolverStatus.warning  # Or Pyomo would ask for a point.
+        self._register(symbols)
+        ending = f"{self.results.solver.termination_condition}: {message}"
+        if self._tee and not outcome.solved:
+            print(ending)
+        if self._log_file:
+            write_text(self._log_file, f"{_tables(outcome)}{ending}\n")
+        return Bunch(rc=0, log=ending)
+
+    def _results(self, outcome: Outcome, message: str) -> Any:
+        results = SolverResults()
+        ending = _SUCCESS if outcome.solved else _ENDINGS.get(outcome.solution.status, _FAILURE)
+        results.solver.status, results.solver.termination_condition = ending
+        results.solver.name, results.solver.message = self.name, message
+        results.solver.iterations = sum(solution.iterations for solution in outcome.attempts)
+        results.solver.time = clock() - self._began
+        results.problem.number_of_variables = len(outcome.x)
+        return results
+
+    def _store(self, levels: list[tuple[Any, float]], outcome: Outcome, symbols: Any) -> None:
+        stored = self.results.solution.add()
+        stored.status = SolutionStatus.optimal if outcome.solved else SolutionStatus.bestSoFar
+        stored.message, stored._cuid = self.results.solver.message, False
+        for variable, level in levels:
+            if not isinstance(variable, Multiplier):
+                symbols.addSymbol(variable, name := variable.name)
+                stored.variable[name] = {"Value": level}
+
+    def _register(self, symbols: Any) -> None:
+        """Leave the names where Pyomo's own writers would, for the base class to load by."""
+        model, self._model, self._smap_id = self._model, None, id(symbols)
+        if isinstance(model, IBlock):
+            setattr(model, "._symbol_maps", {id(symbols): symbols})
+            return
+        if not hasattr(model, "solutions"):  # A block that is solved on its own.
+            model.solutions = ModelSolutions(model)
+        model.solutions.add_symbol_map(symbols)
 
 
-def _name(matching: Matching, index: Any) -> str:
-    return repr(getattr(matching.unknowns[index].variable, "name", "an expression"))
-
-
-def _problem(matching: Matching, lb: Vector, ub: Vector) -> VI:
-    x, F = (ca.vcat([getattr(u, key) for u in matching.unknowns]) for key in ("symbol", "equation"))
-    values, slopes, none = Compiled([x], F), SparseJacobian([F], [x], ca.SX(0, 1)), np.empty(0)
-    problem: VI
-    # A step, such as floor, has a constant slope too.
-    steps = {ca.OP_FLOOR, ca.OP_CEIL, ca.OP_IF_ELSE_ZERO}
-    operations = map(values.function.instruction_id, range(values.function.n_instructions()))
-    if slopes.is_constant and steps.isdisjoint(operations):
-        problem = AffineVI(slopes(np.zeros(len(lb)), none), values(np.zeros(len(lb))), lb=lb, ub=ub)
-    else:
-        problem = NonlinearVI(values, len(lb), jacobian=lambda x: slopes(x, none), lb=lb, ub=ub)
-    problem._labels = lambda _, index: _name(matching, index)
-    return problem
+def _tables(outcome: Outcome) -> str:
+    lines = []
+    for solution in outcome.attempts:
+        lines += [*solution.notes, TABLE_HEADER, *map(table_row, solution.history)]
+    return "".join(f"{line}\n" for line in lines)

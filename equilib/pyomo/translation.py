@@ -1,13 +1,14 @@
 """Pyomo's expressions as CasADi's scalar graphs."""
 
 from functools import partial, reduce
+from math import inf
 from typing import Any
 
 import casadi as ca
 from pyomo.common.collections import ComponentMap
 from pyomo.core import expr, value
 
-from equilib.errors import UnsupportedProblem
+from equilib.errors import InvalidProblem, UnsupportedProblem
 from equilib.model.algebra.graphs import Graph
 
 _FUNCTIONS = {
@@ -28,6 +29,7 @@ _FOLDS = (
     (expr.numeric_expr.MinExpression, ca.OP_FMIN),
     (expr.EqualityExpression, ca.OP_EQ),
 )
+_STEPS = {ca.OP_FLOOR, ca.OP_CEIL, ca.OP_IF_ELSE_ZERO, ca.OP_LT, ca.OP_LE, ca.OP_EQ}
 
 
 class Translator(expr.StreamBasedExpressionVisitor):  # type: ignore[misc]
@@ -38,9 +40,23 @@ class Translator(expr.StreamBasedExpressionVisitor):  # type: ignore[misc]
     symbols : the graph of each variable that has been met
     """
 
-    def __init__(self) -> None:
+    def __init__(self, equal_bounds_fix: bool) -> None:
         super().__init__()
         self.symbols, self._named = ComponentMap(), ComponentMap()
+        self._variables: dict[int, Any] = {}
+        self._equal_bounds_fix = equal_bounds_fix
+
+    def variable(self, symbol: Graph) -> Any:
+        """The variable behind a symbol, or None."""
+        return self._variables.get(symbol.element_hash())
+
+    def is_fixed_variable(self, part: Any) -> bool:
+        if not is_variable(part):
+            return False
+        if part.fixed or part in self.symbols or not self._equal_bounds_fix:
+            return bool(part.fixed)
+        low, high = declared_bounds(part)
+        return low == high
 
     def initializeWalker(self, root: Any) -> tuple[bool, Graph]:
         return self.beforeChild(None, root, 0)
@@ -48,14 +64,23 @@ class Translator(expr.StreamBasedExpressionVisitor):  # type: ignore[misc]
     def beforeChild(self, _: Any, child: Any, __: int) -> tuple[bool, Graph]:
         """Whether to descend into the child; and if not, its graph."""
         if not expr.numvalue.is_potentially_variable(child):
-            return False, ca.SX(float(value(child)))
+            return False, ca.SX(_number(child))
+        if self.is_fixed_variable(child):
+            return False, ca.SX(_number(child) if child.fixed else declared_bounds(child)[0])
         if child.is_variable_type():
-            if child.fixed:
-                return False, ca.SX(float(value(child)))
-            if child not in self.symbols:
-                self.symbols[child] = ca.SX.sym("x")
-            return False, self.symbols[child]
+            return False, self.symbols[child] if child in self.symbols else self._add(child)
         return child not in self._named, self._named.get(child)
+
+    def _add(self, variable: Any) -> Graph:
+        if not variable.is_continuous():
+            raise UnsupportedProblem(
+                f"Variable {variable.name!r} is not continuous. Fix it, or give it a real domain."
+            )
+        if variable.ctype.__name__ == "DerivativeVar":
+            raise UnsupportedProblem(f"Discretise the derivative {variable.name!r} first.")
+        self.symbols[variable] = symbol = ca.SX.sym("x")
+        self._variables[symbol.element_hash()] = variable
+        return symbol
 
     def exitNode(self, node: Any, operands: list[Graph]) -> Graph:
         if node.is_named_expression_type():
@@ -73,5 +98,28 @@ class Translator(expr.StreamBasedExpressionVisitor):  # type: ignore[misc]
         if isinstance(node, expr.InequalityExpression):
             return (ca.lt if node.strict else ca.le)(*operands)
         if isinstance(node, expr.RangedExpression):
-            return ca.le(*operands[:2]) * ca.le(*operands[1:])
+            below, above = (ca.lt if strict else ca.le for strict in node.strict)
+            return below(*operands[:2]) * above(*operands[1:])
         raise UnsupportedProblem(f"equilib cannot differentiate `{str(node)[:80]}`.")
+
+
+def is_variable(part: Any) -> bool:
+    return hasattr(part, "is_variable_type") and bool(part.is_variable_type())
+
+
+def declared_bounds(variable: Any) -> tuple[float, float]:
+    """A variable's own bounds, with those of its domain."""
+    low, high = (None, None) if variable is None else variable.bounds
+    return -inf if low is None else float(low), inf if high is None else float(high)
+
+
+def has_steps(function: Any) -> bool:
+    """A step, such as floor, has a constant slope without being affine."""
+    return not _STEPS.isdisjoint(map(function.instruction_id, range(function.n_instructions())))
+
+
+def _number(constant: Any) -> float:
+    try:
+        return float(value(constant, exception=False))
+    except (ArithmeticError, TypeError, ValueError):
+        raise InvalidProblem(f"`{str(constant)[:80]}` has no value as a real number.") from None
