@@ -1,50 +1,63 @@
 """What a model is made of: its symbols, players, constraints and pairs."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, fields
+from functools import cached_property
 from math import prod
 from typing import Any, Literal, NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from equilib._support.arrays import Indices, Vector, as_numbers
-from equilib.errors import InvalidProblem
-from equilib.model.algebra import functions  # noqa: F401
-from equilib.model.algebra.arithmetic import as_expression
+from equilib._support.arrays import Indices, Vector
+from equilib.errors import InvalidProblem, suggest
+from equilib.model.algebra import functions, nodes, overrides  # noqa: F401
+from equilib.model.algebra.alignment import Alignment, fitted_to
 from equilib.model.algebra.expression import Expression, Formula, Relation
-from equilib.model.algebra.graphs import Graph, substituted
+from equilib.model.algebra.graphs import Compiled, Graph
+from equilib.model.algebra.labels import Axes, is_pandas
+from equilib.model.algebra.nodes import Node
+from equilib.model.algebra.operands import as_expression, holds_expressions
+from equilib.model.algebra.vectorize import graph_of
+from equilib.model.values import NO_BOUND, aligns, numbers_for, starts_for
 
 Kind = Literal["variable", "parameter", "aggregate", "given", "multiplier"]
 NOBODY = -1  # The owner of a market's variable, and of a shared constraint.
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, repr=False)
 class Symbol:
     """A leaf of the expression graphs.
 
     Attributes
     ----------
-    value : a parameter's value; a variable's start, or None
-    bounds : a variable's lb and ub, each as flat numbers or as an expression in parameters
-    meaning : for an aggregate or a given, its graph in variables and parameters alone
-    belief : its graph as players see it. That of an aggregate keeps givens, and the reverse.
-    inner : the symbols that it is defined by
+    number : its place among the model's symbols
+    value : a parameter's value; a variable's start, which is NaN where there is none, or None
+    lb, ub : a variable's bounds
     """
 
     kind: Kind
     name: str
     shape: tuple[int, ...]
-    graph: Graph
-    owner: int = NOBODY
+    size: int
+    axes: Axes
+    owner: int
+    number: int
+    node: Any = None
     value: Any = None
-    bounds: tuple[Any, ...] = ()
-    meaning: Graph = None
-    belief: Graph = None
-    inner: list["Symbol"] = field(default_factory=list)
+    lb: Any = None
+    ub: Any = None
 
-    @property
-    def size(self) -> int:
-        return prod(self.shape)
+    def __getstate__(self) -> tuple[Any, ...]:
+        """Operands go first, as for an expression."""
+        earlier = nodes.ordered(self.node.operands, nodes.DEFINED)
+        return earlier, {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        vars(self).update(state[-1])
+
+    @cached_property
+    def graph(self) -> Graph:
+        return ca.MX.sym(str(self.number), self.size)
 
 
 class Constraint(NamedTuple):
@@ -63,56 +76,92 @@ class Pair(NamedTuple):
 
 
 class Parts:
-    """All that has been stated. `revision` counts changes of structure, and `edition` of values."""
+    """All that has been stated.
+
+    Attributes
+    ----------
+    revision, edition : count the changes of structure, and of the parameters' values
+    changes : counts those of "lb", "ub" and "start"
+    payoffs : the players who maximise
+    """
 
     def __init__(self, name: str) -> None:
         self.name, self.revision, self.edition = name, 0, 0
+        self.changes = {"lb": 0, "ub": 0, "start": 0}
         self.symbols: list[Symbol] = []
         self.players: list[str] = []
         self.costs: list[Expression | None] = []
+        self.payoffs: set[int] = set()
         self.constraints: list[Constraint] = []
         self.pairs: list[Pair] = []
-        self._names: set[tuple[str, str]] = set()
+        self.alignment = Alignment()
+        self.unaligned: dict[Symbol, Any] = {}  # Tables that parameters have taken by position.
+        self._names: dict[str, set[str]] = {"player": set(), "quantity": set(), "constraint": set()}
 
     def claim(self, what: str, name: Any, owner: int = NOBODY) -> str:
         """The full name of a new part. `what` says which other names it must differ from."""
         if not isinstance(name, str):
             raise InvalidProblem(f"A {what} needs a name first, which is a string, not {name!r}.")
         full = name if owner == NOBODY else f"{self.players[owner]}.{name}"
-        if (what, full) in self._names:
+        if full in self._names[what]:
             raise InvalidProblem(f"There is already a {what} named {full!r}.")
-        self._names.add((what, full))
+        self._names[what].add(full)
         return full
 
-    def add(self, kind: Kind, name: str, shape: tuple[int, ...], **details: Any) -> Symbol:
-        graph = ca.MX.sym(str(len(self.symbols)), prod(shape))
-        self.symbols.append(symbol := Symbol(kind, name, shape, graph, **details))
+    def add(
+        self, kind: Kind, name: str, like: Expression, owner: int = NOBODY, defines: bool = False
+    ) -> Symbol:
+        """A symbol with the shape and the labels of `like`, which may also be its definition."""
+        overrides.extend_pandas()
+        size, degree = like.size, like.degree if defines else float(kind != "parameter")
+        symbol = Symbol(kind, name, like.shape, size, like.axes, owner, len(self.symbols))
+        symbol.node = Node(kind, (like.node,) if defines else (), size, degree, symbol, name)
+        self.symbols.append(symbol)
         return symbol
 
-    def refer_to(self, symbol: Symbol, degree: float = 1, has_given: bool = False) -> Expression:
-        result = Formula(
-            symbol.graph, symbol.shape, symbol.name, degree=degree, origin=self, has_given=has_given
-        )
-        result.selection = symbol, np.arange(symbol.size)
-        return result
+    def refer_to(self, symbol: Symbol) -> Expression:
+        return Formula(symbol.node, symbol.shape, symbol.name, self, symbol.axes)
 
-    def define(self, kind: Kind, name: str, definition: Expression) -> Expression:
-        """A new aggregate or given."""
-        graph, inner = definition.graph, self.symbols_in(definition.graph)
-        derived = [symbol for symbol in inner if symbol.meaning is not None]
-        alike = [symbol for symbol in derived if symbol.kind == kind]
-        symbol = self.add(
-            kind,
-            name,
-            definition.shape,
-            meaning=substituted(graph, [s.graph for s in derived], [s.meaning for s in derived]),
-            belief=substituted(graph, [s.graph for s in alike], [s.belief for s in alike]),
-            inner=inner,
-        )
-        return self.refer_to(symbol, definition.degree, definition.has_given or kind == "given")
+    def blank(self, name: str, shape: tuple[int, ...], axes: Axes) -> Expression:
+        """What a new symbol will look like, so that its data can be checked before it is added."""
+        return Formula(Node("blank", (), prod(shape), 0), shape, name, self, axes)
+
+    def align_labels(self) -> None:
+        """From now on, and for all that has been written so far."""
+        if self.alignment.is_on:
+            return
+        self.alignment.switch_on()
+        self.revision += 1
+        for symbol, table in [*self.unaligned.items()]:
+            Parameter(self, symbol).value = table
 
     def symbols_in(self, graph: Graph) -> list[Symbol]:
         return [self.symbols[int(leaf.name())] for leaf in ca.symvar(graph)]
+
+    def evaluator(self, item: Expression | Symbol) -> tuple[Compiled, list[Symbol]]:
+        """An expression, or what a symbol stands for, as a function of some symbols."""
+        # `align_labels` may change what an expression means.
+        if vars(item).get("evaluator", [None])[0] != self.alignment.is_on:
+            graph = graph_of([item.node], () if isinstance(item, Symbol) else nodes.DEFINED)
+            symbols = self.symbols_in(graph)
+            function = Compiled([symbol.graph for symbol in symbols], graph)
+            vars(item)["evaluator"] = self.alignment.is_on, function, symbols
+        return vars(item)["evaluator"][1:]
+
+    def named(self, name: str) -> Expression:
+        """A quantity, or else a constraint's multiplier."""
+        found = [symbol for symbol in self.symbols if symbol.name == name]
+        if not found:
+            hint = suggest(name, (symbol.name for symbol in self.of_kind("variable")))
+            raise InvalidProblem(f"Nothing is named {name!r}. {hint}")
+        return self.refer_to(min(found, key=lambda symbol: symbol.kind == "multiplier"))
+
+    def variable(self, key: Any, where: str) -> Expression:
+        """From a variable, some of its entries, or its name."""
+        variable = self.named(key) if isinstance(key, str) else self.ours(key, where)
+        if variable.selection is None or variable.selection[0].kind != "variable":
+            raise InvalidProblem(f"{where}, `{variable.text}`, is no variable.")
+        return variable
 
     def ours(self, value: Any, where: str) -> Expression:
         """`value` as an expression, unless it is none or is another model's."""
@@ -127,34 +176,63 @@ class Parts:
     def of_kind(self, kind: Kind) -> list[Symbol]:
         return [symbol for symbol in self.symbols if symbol.kind == kind]
 
+    def bound_for(self, target: Expression, side: str, value: Any, where: str) -> Vector | Node:
+        if not holds_expressions(value):
+            absent = NO_BOUND[side]
+            return numbers_for(target, absent if value is None else value, where, absent).ravel()
+        bound = self.ours(value, where)
+        if bound.degree:
+            raise InvalidProblem(
+                f"{where}, `{bound.text}`, holds variables. State it as a constraint."
+            )
+        return fitted_to(target, bound, where).node
+
+    def assign(self, target: Any, what: str, value: Any) -> None:
+        """Set the "lb", "ub" or "start" of some of a variable's entries."""
+        (symbol, entries), where = target.selection, f"The {what} of `{target.text}`"
+        if what != "start":
+            getattr(symbol, what).set(entries, self.bound_for(target, what, value, where))
+        else:
+            starts = np.nan if value is None else starts_for(target, value, where)
+            symbol.value = np.full(symbol.size, np.nan) if symbol.value is None else symbol.value
+            symbol.value[entries] = starts
+        self.changes[what] += 1
+
+    def setting(self, target: Any, what: str) -> Any:
+        """What `assign` has set: read-only numbers, or an expression in parameters."""
+        symbol, entries = target.selection
+        if what != "start":
+            node = nodes.gathered(getattr(symbol, what).node(), entries)
+            if node.op != "constant":
+                return Formula(node, target.shape, f"{target.text}.{what}", self, target.axes)
+            numbers = node.data.copy()
+        elif symbol.value is None:
+            return None
+        else:
+            numbers = symbol.value[entries]
+        numbers.flags.writeable = False
+        return numbers.reshape(target.shape)
+
 
 class Parameter(Expression):
     """Data that may change between solves, by setting `value`."""
 
     def __init__(self, parts: Parts, symbol: Symbol) -> None:
-        super().__init__(symbol.graph, symbol.shape, symbol.name, origin=parts)
-        self.selection, self._symbol = (symbol, np.arange(symbol.size)), symbol
+        super().__init__(symbol.node, symbol.shape, symbol.name, parts, symbol.axes)
 
     @property
     def value(self) -> Vector:
         """The present value, which is read-only: assign a whole new one."""
-        return self._symbol.value
+        value = self.node.data.value
+        value.flags.writeable = False
+        return value
 
     @value.setter
     def value(self, value: Any) -> None:
-        self._symbol.value = fitted(f"The value of {self._symbol.name!r}", value, self.shape)
-        self.origin.edition += 1
-
-
-def fitted(name: str, value: Any, shape: tuple[int, ...] | None, missing: float = np.nan) -> Vector:
-    """Numbers, as a read-only copy of this shape. Infinities are allowed, as limits may need."""
-    array = as_numbers(name, value, missing)
-    if shape is not None and array.shape != shape:
-        try:
-            array = np.broadcast_to(array, shape).copy()
-        except ValueError:
-            raise InvalidProblem(f"{name} has shape {array.shape}, but must fit {shape}.") from None
-    if np.count_nonzero(array != array):
-        raise InvalidProblem(f"{name} holds a NaN.")
-    array.flags.writeable = False
-    return array
+        symbol, parts = self.node.data, self.origin
+        symbol.value = numbers_for(self, value, f"The value of {symbol.name!r}")
+        parts.edition += 1
+        if self.axes:
+            parts.unaligned.pop(symbol, None)
+            if is_pandas(value) and not aligns(self):
+                parts.unaligned[symbol] = value.copy()

@@ -10,10 +10,12 @@ from equilib._support.arrays import Vector
 from equilib.driver.solver import Solver
 from equilib.errors import InvalidProblem
 from equilib.model.algebra.graphs import Compiled, stacked
+from equilib.model.algebra.labels import place_name
 from equilib.model.derivation.kkt_conditions import Derivation
 from equilib.model.derivation.problem_data import ProblemData
 from equilib.model.solution import ModelSolution
 from equilib.model.validation import statements
+from equilib.model.values import starts_for
 from equilib.problems.vi import VI
 
 
@@ -40,6 +42,14 @@ class Session:
         self._edition = -1
         self._solver: _FollowingSolver | None = None
         self._options: Any = None
+        self._answer: Vector | None = None
+
+    def with_new_bounds(self) -> "Session":
+        """And new starts. It goes on from the last answer, unless a start has been set."""
+        twin = Session(self.derivation.with_new_bounds())
+        if twin.derivation.changes["start"] == self.derivation.changes["start"]:
+            twin._solver, twin._options, twin._answer = self._solver, self._options, self._answer
+        return twin
 
     def _refresh(self) -> None:
         if self._edition != (edition := self.derivation.parts.edition):
@@ -48,11 +58,25 @@ class Session:
 
     def forget(self) -> None:
         """Let the next solve start cold."""
-        self._solver = None
+        self._solver = self._answer = None
 
     def problem(self) -> VI:
         self._refresh()
         return copy.copy(self._problem)
+
+    def start_with(self, starts: dict[Any, Any], warm: bool) -> Vector:
+        """The x that has these starts; and for other variables their own, or the last answer."""
+        d, problem = self.derivation, self.problem()
+        x = self._answer if warm and self._answer is not None else self.data.start(problem)
+        x = np.array(problem.initial_point() if x is None else x)
+        for key, value in starts.items():
+            variable: Any = d.parts.variable(key, "A key of `start`")
+            symbol, entries = variable.selection
+            where = f"The start of `{variable.text}`"
+            x[d.variables.spans[symbol].start + entries] = starts_for(variable, value, where)
+        if not warm:
+            x[d.variables.size :] = 0.0
+        return np.clip(x, problem.lb, problem.ub)
 
     def solve(self, algorithm: Any, linsolver: Any, options: dict[str, Any]) -> ModelSolution:
         self._refresh()
@@ -79,6 +103,8 @@ class Session:
         except InvalidProblem:
             self._blame_the_start(problem, parameters, start)
             raise
+        if solution.solved:
+            self._answer = solution.x.copy()
         return ModelSolution.of(solution, self.derivation, problem, parameters)
 
     def _blame_the_start(self, problem: VI, parameters: Vector, start: Any) -> None:
@@ -86,12 +112,14 @@ class Session:
         if self.data.is_affine or np.shape(x) != (problem.n,):
             return
         x, inputs = np.clip(x, problem.lb, problem.ub), [d.variables.graph, d.parameters.graph]
-        for words, graph in statements(d.parts):
-            graph = d.expanded(graph)
+        for words, expression in statements(d.parts, d.paired):
+            graph = d.graph_of([expression])
             slope = ca.gradient(ca.sum1(graph), d.variables.graph)
             found = Compiled(inputs, stacked([graph, slope]))(x[: d.variables.size], parameters)
             if not np.isfinite(found).all():
                 at = int(np.isfinite(found).argmin())
+                if expression.axes and at < expression.size:
+                    words += f" at [{place_name(expression.shape, expression.axes, at)}],"
                 fault = "has no finite slope" if at >= graph.numel() else f"is {found[at]}"
                 raise InvalidProblem(
                     f"{words} {fault.replace('nan', 'NaN')} at the start. Give its variables a "

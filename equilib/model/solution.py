@@ -1,5 +1,6 @@
 """A model's results, by name."""
 
+import weakref
 from dataclasses import fields
 from functools import cached_property
 from typing import Any
@@ -8,15 +9,22 @@ import numpy as np
 
 from equilib._support.arrays import Vector
 from equilib.derivatives.sensitivity import Sensitivity
-from equilib.driver.solution import Solution, brief, section
+from equilib.driver.solution import Solution, section
 from equilib.errors import InvalidProblem, suggest
-from equilib.model.algebra.graphs import Compiled
+from equilib.model.algebra.labels import Axes
+from equilib.model.algebra.nodes import DEFINED
+from equilib.model.algebra.operands import every_axis
 from equilib.model.derivation.kkt_conditions import Derivation
 from equilib.model.derivation.parameter_derivatives import ChainRule
+from equilib.model.diagnosis.report import Diagnosis, diagnose
 from equilib.model.parts import NOBODY, Symbol
+from equilib.model.tables import in_brief, series
 from equilib.problems.vi import VI
+from equilib.status import Status
 
 _NAMED = ("values", "multipliers", "prices", "costs", "strategies", "player_costs")
+# These messages name what is at fault already.
+_EXPLAINED = (Status.SOLVED, Status.INFEASIBLE, Status.NO_SOLUTION, Status.SADDLE)
 
 
 class ModelSolution(Solution):
@@ -34,11 +42,17 @@ class ModelSolution(Solution):
         vars(result).update(vars(solution), _derivation=derivation, _problem=problem)
         vars(result)["_parameters"] = parameters
         del vars(result)["player_costs"]
+        if solution.status not in _EXPLAINED:
+            vars(result)["message"] = f"{solution.message} {result.diagnose().summary()}".strip()
         return result
 
     def __getstate__(self) -> dict[str, Any]:
-        """Expressions do not pickle, so a copy keeps only what has a name."""
-        return {key: getattr(self, key) for key in (*(f.name for f in fields(self)), *_NAMED)}
+        """A copy keeps what has a name, but not the model."""
+        kept = (*(f.name for f in fields(self)), *_NAMED, "_axes", "_maximisers")
+        return {key: getattr(self, key) for key in kept}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_axes": {}, "_maximisers": set()} | state)
 
     def value(self, expression: Any) -> Vector:
         """The value of any expression, as an array of its shape.
@@ -51,15 +65,65 @@ class ModelSolution(Solution):
             if expression not in self.values:
                 hint = suggest(expression, self.values)
                 raise InvalidProblem(f"Nothing is named {expression!r}. {hint}")
-            return self.values[expression].copy()
-        parts = self._source.parts
-        expression = parts.ours(expression, "value")
-        if expression.selection is not None:
-            symbol, entries = expression.selection
-            return self._of(symbol)[entries].reshape(expression.shape)
-        expression.evaluator = expression.evaluator or self._evaluator(expression.graph)
-        function, symbols = expression.evaluator
-        return function(*map(self._of, symbols)).reshape(expression.shape)
+            axes = self._axes.get(("values", expression), ())
+            return self._remembered(self.values[expression].copy(), axes, expression)
+        expression = self._source.parts.ours(expression, "value")
+        if (selection := expression.selection) is not None:
+            found = self._of(selection[0])[selection[1]]
+        else:
+            function, symbols = self._source.parts.evaluator(expression)
+            found = function(*map(self._of, symbols))
+        return self._remembered(found.reshape(expression.shape), expression.axes, expression.text)
+
+    def table(self, expression: Any, parameter: Any = None) -> Any:
+        """A value or a derivative as a pandas Series, with one level of its index for each axis.
+
+        Parameters
+        ----------
+        expression : an expression; the name of a variable or a constraint; or an array as this
+            solution's `value`, `derivative`, `values`, `prices` or `multipliers` returned it
+        parameter : if given, the table is that of `derivative(expression, parameter)`
+        """
+        if isinstance(expression, str):
+            named = self.multipliers | self.prices | self.values
+            if expression not in named:
+                hint = suggest(expression, named)
+                raise InvalidProblem(f"Nothing is named {expression!r}. {hint}")
+            if parameter is None:
+                return self._table_of(named[expression])
+            expression = self._source.parts.named(expression)
+        if parameter is not None:
+            return self._table_of(self.derivative(expression, parameter))
+        is_numbers = isinstance(expression, np.ndarray) and expression.dtype != object
+        return self._table_of(expression if is_numbers else self.value(expression))
+
+    def _table_of(self, array: Vector) -> Any:
+        known, axes, name = self._handed_out.get(id(array), (lambda: None, (), ""))
+        if known() is array:
+            return series(array, axes, name)
+        for group in "values", "prices", "multipliers":
+            for name, value in getattr(self, group).items():
+                if value is array:
+                    return series(array, self._axes.get((group, name), ()), name)
+        raise InvalidProblem(
+            "An array has no labels, unless it is just as this solution returned it. Give `table` "
+            "the expression itself."
+        )
+
+    @cached_property
+    def _handed_out(self) -> dict[int, Any]:
+        """The labels of each array that has been returned and is still in use."""
+        return {}
+
+    def _remembered(self, array: Vector, axes: Axes, name: str) -> Vector:
+        known, key = self._handed_out, id(array)
+        known[key] = weakref.ref(array, lambda _: known.pop(key, None)), axes, name
+        return array
+
+    def diagnose(self) -> Diagnosis:
+        """List the equations that are furthest from holding here, with their terms."""
+        y = np.concatenate([self.nu, self.lam])
+        return diagnose(self._source, self._problem, self._parameters, self.x, y, self.solved)
 
     def derivative(self, expression: Any, parameter: Any) -> Vector:
         """How an expression's value moves with a parameter, as the equilibrium moves with it.
@@ -84,7 +148,9 @@ class ModelSolution(Solution):
         z = np.concatenate([self.x, self.nu, self.lam])
         chain = ChainRule(d, expression, [symbol])
         found = chain.jacobian(self._sensitivity, z, self._parameters, entries)
-        return found.reshape(expression.shape + parameter.shape)
+        axes = every_axis(expression) + every_axis(parameter)
+        name = f"d {expression.text} / d {parameter.text}"
+        return self._remembered(found.reshape(expression.shape + parameter.shape), axes, name)
 
     @cached_property
     def _sensitivity(self) -> Sensitivity:
@@ -95,10 +161,6 @@ class ModelSolution(Solution):
         if "_derivation" not in vars(self):
             raise InvalidProblem("A copy of a solution has no expressions. Use its `values`.")
         return self._derivation
-
-    def _evaluator(self, graph: Any) -> tuple[Compiled, list[Symbol]]:
-        symbols = self._source.parts.symbols_in(graph)
-        return Compiled([symbol.graph for symbol in symbols], graph), symbols
 
     @cached_property
     def _derived(self) -> dict[Symbol, Vector]:
@@ -117,10 +179,10 @@ class ModelSolution(Solution):
                 return values[block.spans[symbol]]
         if symbol.kind == "parameter":
             return symbol.value.ravel()
-        if symbol.meaning is None:
+        if symbol.kind not in DEFINED:
             raise InvalidProblem(f"{symbol.name!r} was added after this solve. Solve again.")
         if symbol not in self._derived:
-            function, symbols = self._evaluator(symbol.meaning)
+            function, symbols = d.parts.evaluator(symbol)
             self._derived[symbol] = function(*map(self._of, symbols))
         return self._derived[symbol]
 
@@ -167,10 +229,30 @@ class ModelSolution(Solution):
         sizes = np.bincount(d.owners[d.owners != NOBODY])
         return dict(zip(d.parts.players, np.split(self.x, np.cumsum(sizes))[:-1], strict=False))
 
+    @cached_property
+    def _axes(self) -> dict[tuple[str, str], Axes]:
+        """The labels of what `values`, `prices` and `multipliers` hold."""
+        d = self._source
+        found = {("values", s.name): s.axes for s in d.variables.symbols + d.aggregates.symbols}
+        for s in self._constraints:
+            found["prices" if s.owner == NOBODY else "multipliers", s.name] = s.axes
+        return {key: axes for key, axes in found.items() if axes}
+
+    @cached_property
+    def _maximisers(self) -> set[str]:
+        parts = self._source.parts
+        return {parts.players[player] for player in parts.payoffs}
+
     def _details(self) -> list[str]:
-        costs = [(name, f"{cost:.6g}") for name, cost in self.costs.items()]
-        values, prices = (
-            [(name, brief(value)) for name, value in named.items()]
-            for named in (self.values, self.prices)
-        )
-        return [*section("values", values), *section("costs", costs), *section("prices", prices)]
+        costs, payoffs = [], []
+        for name, cost in self.costs.items():
+            if name in self._maximisers:
+                payoffs.append((name, f"{0.0 - cost:.6g}"))
+            else:
+                costs.append((name, f"{cost:.6g}"))
+        middle = [*section("costs", costs), *section("payoffs", payoffs)]
+        return [*self._section("values"), *middle, *self._section("prices")]
+
+    def _section(self, group: str) -> list[str]:
+        named = getattr(self, group).items()
+        return section(group, [(k, in_brief(v, self._axes.get((group, k), ()))) for k, v in named])

@@ -6,22 +6,24 @@ from collections.abc import Iterator
 import numpy as np
 
 from equilib.errors import InvalidProblem
-from equilib.model.algebra.graphs import Graph, stacked
-from equilib.model.parts import NOBODY, Parts, Symbol
+from equilib.model.algebra import nodes
+from equilib.model.algebra.expression import Expression
+from equilib.model.algebra.labels import place_name
+from equilib.model.parts import NOBODY, Constraint, Parts, Symbol
 
 # Pairs of players. With fewer, as among 45 who all meet, a model takes a fraction of a second.
 _MANY_PAIRS = 2000
 
 
-def statements(parts: Parts) -> Iterator[tuple[str, Graph]]:
-    """Everything that the user has stated, each with the words that name it."""
+def statements(parts: Parts, constraints: list[Constraint]) -> Iterator[tuple[str, Expression]]:
+    """The objectives, these constraints and the conditions, each with the words that name it."""
     for name, cost in zip(parts.players, parts.costs, strict=True):
         if cost is not None:
-            yield f"The objective of player {name!r}, `{cost.text}`,", cost.graph
-    for relation, multiplier in parts.constraints:
-        yield f"Constraint {multiplier.name!r}, `{relation.text}`,", relation.slack.graph
+            yield f"The objective of player {name!r}, `{cost.text}`,", cost
+    for relation, multiplier in constraints:
+        yield f"Constraint {multiplier.name!r}, `{relation.text}`,", relation.slack
     for variable, _, condition in parts.pairs:
-        yield f"The condition of {variable.name!r}, `{condition.text}`,", condition.graph
+        yield f"The condition of {variable.name!r}, `{condition.text}`,", condition
 
 
 def symbols_in_use(parts: Parts) -> set[Symbol]:
@@ -39,9 +41,10 @@ def symbols_in_use(parts: Parts) -> set[Symbol]:
     if not variables:
         raise InvalidProblem("The model has no variable.")
     _require_one_pair_each(parts, [v for v in variables if v.owner == NOBODY])
-    used = set(parts.symbols_in(stacked([graph for _, graph in statements(parts)])))
-    for symbol in reversed(parts.symbols):  # A definition holds only earlier symbols.
-        used.update(symbol.inner if symbol in used else ())
+    stated = [cost.node for cost in parts.costs if cost is not None]
+    stated += [c.relation.slack.node for c in parts.constraints]
+    stated += [pair.condition.node for pair in parts.pairs]
+    used = {node.data for node in nodes.ordered(stated) if node.op in nodes.SYMBOLS}
     for symbol in parts.symbols:
         if symbol.kind == "multiplier" and symbol in used:
             raise InvalidProblem(
@@ -57,10 +60,11 @@ def symbols_in_use(parts: Parts) -> set[Symbol]:
 
 
 def _require_one_pair_each(parts: Parts, variables: list[Symbol]) -> None:
-    counts = {variable: np.zeros(variable.size, int) for variable in variables}
+    paired = {variable: [np.empty(0, int)] for variable in variables}
     for variable, entries, _ in parts.pairs:
-        np.add.at(counts[variable], entries, 1)
-    for variable, count in counts.items():
+        paired[variable].append(entries)
+    for variable, listed in paired.items():
+        count = np.bincount(np.concatenate(listed), minlength=variable.size)
         for wrong, fault in (count == 0, "no condition. Call model.pair"), (count > 1, "two pairs"):
             if wrong.any():
                 name = entry_name(variable, None if wrong.all() else int(wrong.argmax()))
@@ -70,7 +74,7 @@ def _require_one_pair_each(parts: Parts, variables: list[Symbol]) -> None:
 def entry_name(symbol: Symbol, entry: int | None) -> str:
     if entry is None or not symbol.shape:
         return repr(symbol.name)
-    return f"{symbol.name!r}{[int(i) for i in np.unravel_index(entry, symbol.shape)]}"
+    return f"{symbol.name!r}[{place_name(symbol.shape, symbol.axes, entry)}]"
 
 
 class CrowdWatch:
@@ -79,10 +83,10 @@ class CrowdWatch:
     def __init__(self, players: list[str]) -> None:
         self._players, self._crowded, self._warned = players, 0, False
 
-    def see(self, player: int, symbols: list[Symbol]) -> None:
+    def see(self, player: int, owners: set[int]) -> None:
+        """`owners` are those of the variables that the player refers to."""
         count = len(self._players)
-        seen = [*symbols, *(inner for s in symbols if s.kind == "given" for inner in s.inner)]
-        self._crowded += 2 * len({s.owner for s in seen if s.kind == "variable"}) > count
+        self._crowded += 2 * len(owners) > count
         # A few such players, as operators are, cost no more than the others together.
         if not self._warned and self._crowded > 5 and self._crowded * count > _MANY_PAIRS:
             self._warned = True
@@ -90,5 +94,5 @@ class CrowdWatch:
                 f"Many of the {count:,} players, such as {self._players[player]!r}, refer to most "
                 "of the others, so time and memory grow as players squared. If they meet through "
                 "a sum, name it once: total = model.aggregate('total', sum(...)).",
-                stacklevel=7,
+                stacklevel=8,
             )

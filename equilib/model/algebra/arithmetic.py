@@ -1,233 +1,131 @@
-"""The operations on expressions from which all others are made."""
+"""Operations that work entry by entry, with numpy's broadcasting."""
 
-from collections.abc import Callable, Sequence
-from math import inf
+from math import inf, prod
 from typing import Any
 
-import casadi as ca
 import numpy as np
-import scipy.sparse as sp
 
-from equilib._support.arrays import Indices, as_matrix, as_numbers
-from equilib.errors import InvalidProblem
-from equilib.model.algebra import graphs
-from equilib.model.algebra.expression import Expression, Formula, Relation
-from equilib.model.algebra.graphs import Graph
-
-_SIGNS = {"+": ca.OP_ADD, "-": ca.OP_SUB, "*": ca.OP_MUL, "/": ca.OP_DIV, "**": ca.OP_POW}
+from equilib.model.algebra import nodes
+from equilib.model.algebra.alignment import broadcast_together
+from equilib.model.algebra.expression import Expression, Relation
+from equilib.model.algebra.labels import Axes
+from equilib.model.algebra.nodes import Node, is_zero
+from equilib.model.algebra.operands import as_expression, as_factor, bracketed, broadcast, made
 
 
-def as_expression(value: Any) -> Expression:
-    """From numbers, or from nested lists and arrays that hold expressions."""
-    if isinstance(value, Expression):
-        return value
-    if isinstance(value, Relation):
-        raise InvalidProblem(f"`{value.text}` is a constraint, and cannot be used as a number.")
-    if holds_expressions(value):
-        parts = value.item() if getattr(value, "ndim", 1) == 0 else rearranged(np.stack, [*value])
-        return as_expression(parts)
-    array = value.toarray() if sp.issparse(value) else value
-    array = as_numbers("A constant", array)
-    text = f"{array.item():g}" if array.ndim == 0 else f"array{array.shape}"
-    return Formula(graphs.constant(array), array.shape, text.replace(",)", ")").replace(" ", ""))
-
-
-def holds_expressions(value: Any) -> bool:
-    if isinstance(value, np.ndarray):
-        return value.dtype == object and any(map(holds_expressions, value.flat))
-    if isinstance(value, list | tuple):
-        return any(map(holds_expressions, value))
-    return isinstance(value, Expression)
-
-
-def made(
-    graph: Graph, shape: tuple[int, ...], text: str, degree: float, *operands: Expression
-) -> Expression:
-    first, has_given = None, False
-    for operand in operands:
-        has_given |= operand.has_given
-        if first is None or first.origin is None:
-            first = operand
-        elif operand.origin is not None and operand.origin is not first.origin:
-            raise InvalidProblem(
-                f"`{operand.text}` belongs to another model than `{first.text}` does."
-            )
-    origin = None if first is None else first.origin
-    return Formula(graph, shape, text, degree=degree, origin=origin, has_given=has_given)
-
-
-def bracketed(operand: Expression, signs: Sequence[str] = (" ",)) -> str:
-    text = operand.text
-    return f"({text})" if any(sign in text for sign in signs) else text
-
-
-def unary(name: str, function: Callable[[Graph], Graph], value: Any) -> Expression:
+def unary(op: str, value: Any) -> Expression:
     x = as_expression(value)
-    degree = inf if x.degree else 0
-    return made(graphs.filled(function(x.graph)), x.shape, f"{name}({x.text})", degree, x)
+    node = Node(op, (x.node,), x.size, inf if x.degree else 0)
+    return made(node, x.shape, f"{op}({x.text})", [x], x.axes)
 
 
-def binary(sign: str, left: Any, right: Any, code: int | None = None) -> Expression:
-    """Entry by entry, with broadcasting. With one of CasADi's codes, `sign` names the function."""
+def negative(x: Expression) -> Expression:
+    node = Node("negative", (x.node,), x.size, x.degree)
+    return made(node, x.shape, f"-{as_factor(x)}", [x], x.axes)
+
+
+def binary(op: str, left: Any, right: Any, text: str = "") -> Expression:
     a, b = as_expression(left), as_expression(right)
-    if code is not None:
-        text = f"{sign}({a.text}, {b.text})"
+    text = text or _written(op, a, b)
+    first, second, shape, axes = _paired(a, b, text)
+    return made(_combined(op, first, second, prod(shape)), shape, text, (a, b), axes)
+
+
+def _written(op: str, a: Expression, b: Expression) -> str:
+    if op == "+":
+        return b.text if a.text == "0" else f"{a.text} + {b.text}"
+    if op == "-":
+        return f"{a.text} - {as_factor(b)}"
+    if op == "*":
+        return f"{as_factor(a)} * {as_factor(b)}"
+    if op == "/":
+        return f"{as_factor(a)} / {bracketed(b)}"
+    return f"{bracketed(a)} ** {bracketed(b)}" if op == "**" else f"{op}({a.text}, {b.text})"
+
+
+def _paired(a: Expression, b: Expression, text: str) -> tuple[Node, Node, tuple[int, ...], Axes]:
+    """Nodes that are scalars or have the result's size; and the result's shape and axes."""
+    if not b.shape or (a.shape == b.shape and (not b.axes or a.axes == b.axes)):
+        return a.node, b.node, a.shape, a.axes
+    if not a.shape or (a.shape == b.shape and not a.axes):
+        return a.node, b.node, b.shape, b.axes
+    both, shape, axes = broadcast_together((a, b), text)
+    first, second = (x.node if x.size == 1 else broadcast(x, shape) for x in both)
+    return first, second, shape, axes
+
+
+def _combined(op: str, a: Node, b: Node, size: int) -> Node:
+    if op == "+" or op == "-":
+        if op == "+" and b.size == size and is_zero(a):
+            return b
+        degree = a.degree if a.degree > b.degree else b.degree
+    elif op == "*" or op == "/":
+        # A term with no weight is absent, even where its other factor is undefined.
+        if is_zero(a) or (op == "*" and is_zero(b)):
+            return nodes.constant(np.zeros(size))
+        degree = inf if op == "/" and b.degree else a.degree + b.degree
     else:
-        weaker = (" ",) if sign == "**" else (" + ", " - ")
-        first = a.text if sign in "+-" else bracketed(a, weaker)
-        second = b.text if sign == "+" else bracketed(b, (" ",) if sign == "/" else weaker)
-        text = f"{first} {sign} {second}"
-    shape = _common_shape(a, b, text)
-    degree = inf if a.degree or b.degree else 0
-    if sign in "+-":
-        degree = max(a.degree, b.degree)
-    elif sign == "*" or (sign == "/" and not b.degree):
-        degree = a.degree + b.degree
-    if 0 in shape:
-        return made(ca.MX(0, 1), shape, text, 0, a, b)
-    columns = (x.graph if x.size == 1 else broadcast(x, shape) for x in (a, b))
-    graph = ca.MX.binary(_SIGNS[sign] if code is None else code, *columns)
-    return made(graphs.filled(graph), shape, text, degree, a, b)
-
-
-def _common_shape(a: Expression, b: Expression, text: str) -> tuple[int, ...]:
-    if a.shape == b.shape or not b.shape:
-        return a.shape
-    try:
-        return np.broadcast_shapes(a.shape, b.shape)
-    except ValueError:
-        raise InvalidProblem(
-            f"In `{text}`, the shapes {a.shape} and {b.shape} do not fit together."
-        ) from None
-
-
-def broadcast(x: Expression, shape: tuple[int, ...]) -> Graph:
-    if x.shape == shape:
-        return x.graph
-    return graphs.gather(x.graph, np.broadcast_to(x.places, shape).ravel())
+        degree = inf if a.degree or b.degree else 0
+    return Node(op, (a, b), size, degree)
 
 
 def power(base: Any, exponent: Any) -> Expression:
     """A whole exponent keeps a polynomial one, whose slopes are finite at 0."""
-    x, result = as_expression(base), binary("**", base, exponent)
-    if holds_expressions(exponent) or not x.degree or not result.size:
-        return result
-    exponents = np.broadcast_to(as_numbers("An exponent", exponent), result.shape).ravel()
+    x, y = as_expression(base), as_expression(exponent)
+    text = _written("**", x, y)
+    a, b, shape, axes = _paired(x, y, text)
+    size = prod(shape)
+    if b.op != "constant" or not a.degree or not size:
+        return made(_combined("**", a, b, size), shape, text, (x, y), axes)
+    if b.size == 1:
+        return made(_constant_power(a, b.data), shape, text, (x, y), axes)
     # CasADi's slopes of x**0 and x**1 are NaN at 0, unless it sees the exponent as a scalar.
-    kinds = np.where(np.isin(exponents, (0, 1, 2)) | (np.ptp(exponents) == 0), exponents, 0.5)
-    column, groups = broadcast(x, result.shape), [np.flatnonzero(kinds == k) for k in {*kinds}]
-    parts = []
-    for group in groups:
-        ours = exponents[group] if np.ptp(exponents[group]) else exponents[group[:1]]
-        part = graphs.gather(column, group)
-        if len(ours) == 1 and ours[0] in (0, 1):
-            parts.append(part if ours[0] else ca.MX.ones(len(group)))
-        else:
-            parts.append(ca.MX.binary(ca.OP_POW, part, graphs.constant(ours)))
-    graph = graphs.gather(graphs.stacked(parts), np.argsort(np.concatenate(groups)))
-    whole = (exponents >= 0).all() and (exponents == exponents.round()).all()
-    degree = (exponents.max() and x.degree * exponents.max()) if whole else inf
-    return made(graph, result.shape, result.text, float(degree), x)
+    kinds = np.where(np.isin(b.data, (0, 1, 2)), b.data, -1)
+    groups = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
+    parts = [_constant_power(nodes.gathered(a, k * (a.size > 1)), b.data[k]) for k in groups]
+    node = nodes.gathered(nodes.joined(parts), np.argsort(np.concatenate(groups)))
+    return made(node, shape, text, (x, y), axes)
+
+
+def _constant_power(base: Node, exponents: Any) -> Node:
+    if len(exponents) > 1 and (exponents != exponents[0]).any():
+        is_whole = (exponents >= 0).all() and (exponents == exponents.round()).all()
+        degree = base.degree * float(exponents.max()) if is_whole and base.degree else inf
+        return Node("**", (base, nodes.constant(exponents)), base.size, degree)
+    exponent = float(exponents[0])
+    if exponent in (0, 1):
+        return base if exponent else nodes.constant(np.ones(base.size))
+    if not exponent.is_integer():
+        return Node("**", (base, nodes.constant(exponents[:1])), base.size, inf)
+    return Node(
+        "power", (base,), base.size, base.degree * exponent if exponent > 0 else inf, exponent
+    )
 
 
 def relation(sign: str, left: Any, right: Any) -> Relation:
     a, b = as_expression(left), as_expression(right)
     text = f"{a.text} {sign} {b.text}"
-    _common_shape(a, b, text)
+    first, second, shape, axes = _paired(a, b, text)
     # Python hands us `5 == x` as `x == 5`. So that a price keeps its sign when a parameter
     # replaces the 5, a side without variables is always the limit.
-    terms_first = sign == "<=" or (sign == "==" and (a.degree or not b.degree))
-    return Relation(binary("-", *((b, a) if terms_first else (a, b))), sign == "==", text)
+    if sign == "<=" or (sign == "==" and (first.degree or not second.degree)):
+        a, b, first, second = b, a, second, first
+    node = _combined("-", first, second, prod(shape))
+    return Relation(made(node, shape, _written("-", a, b), (a, b), axes), sign == "==", text)
 
 
-def taken(x: Expression, places: Indices, text: str) -> Expression:
-    """The entries of x at these places, in their shape."""
-    result = made(graphs.gather(x.graph, places.ravel()), places.shape, text, x.degree, x)
-    if x.selection is not None:
-        result.selection = x.selection[0], x.selection[1][places.ravel()]
-    return result
+def logaddexp(left: Any, right: Any) -> Expression:
+    """Shifted by the larger one, which cancels in the derivatives, so that nothing overflows."""
+    a, b = as_expression(left), as_expression(right)
+    larger = binary("maximum", a, b)
+    rest = unary("log", unary("exp", a - larger) + unary("exp", b - larger))
+    return binary("+", larger, rest, _written("logaddexp", a, b))
 
 
-def rearranged(function: Any, value: Any, *arguments: Any, **options: Any) -> Expression:
-    """What a numpy function that only moves entries about does to an array, or to a list of them.
-
-    It is given their places, counted from 1, so that a 0 in its result is a zero that it added.
-    """
-    many = isinstance(value, list)
-    operands = [as_expression(item) for item in (value if many else [value])]
-    ends = np.cumsum([1] + [x.size for x in operands]).tolist()
-    numbered = [x.places + first for x, first in zip(operands, ends, strict=False)]
-    text = f"{function.__name__}({', '.join(x.text for x in operands[:4])}"
-    text += ", ...)" if len(operands) > 4 else ")"
-    try:
-        places = np.asarray(function(numbered if many else numbered[0], *arguments, **options)) - 1
-    except (ValueError, IndexError) as error:
-        shapes = ", ".join(dict.fromkeys(str(x.shape) for x in operands))
-        raise InvalidProblem(f"In `{text}`, with shapes {shapes}: {error}") from None
-    columns = [x.graph for x in operands]
-    if places.size and places.min() < 0:
-        columns, places = [*columns, ca.MX(0.0)], places % ends[-1]
-    elif not many:
-        return taken(operands[0], places, text)
-    graph = graphs.gather(graphs.stacked(columns), places.ravel())
-    return made(graph, places.shape, text, max(x.degree for x in operands), *operands)
-
-
-def total(value: Any, axis: Any = None, keepdims: bool = False) -> Expression:
-    x = as_expression(value)
-    text = f"{bracketed(x)}.sum({'' if axis is None else axis})"
-    try:
-        kept = np.empty(x.shape, bool).any(axis, keepdims=True).shape
-    except ValueError as error:
-        raise InvalidProblem(f"In `{text}`, of shape {x.shape}: {error}") from None
-    sums = np.arange(np.prod(kept, dtype=int)).reshape(kept)
-    if sums.size == 1:
-        graph = graphs.filled(ca.sum1(x.graph))
-    else:
-        graph = graphs.scatter(x.graph, np.broadcast_to(sums, x.shape).ravel(), sums.size)
-    return made(graph, kept if keepdims else sums.squeeze(axis).shape, text, x.degree, x)
-
-
-def matmul(left: Any, right: Any) -> Expression:
-    a, b = _Factor(left), _Factor(right)
-    text = f"{a.text} @ {b.text}"
-    if not (a.shape and b.shape and a.shape[-1] == b.shape[-min(2, len(b.shape))]):
-        raise InvalidProblem(
-            f"In `{text}`, the shapes {a.shape} and {b.shape} do not fit together."
-        )
-    if max(len(a.shape), len(b.shape)) > 2:
-        x, y = as_expression(left), as_expression(right)
-        if y.ndim == 1:
-            return total(x * y, -1)
-        return total(x[..., None] * (y[..., None, :, :] if x.ndim > 1 else y), -2)
-    operands = [x.expression for x in (a, b) if x.expression is not None]
-    # CasADi stores by columns and numpy by rows, so its matrices are our transposes.
-    graph = ca.mtimes(b.transposed((-1, 1)), a.transposed((1, -1)))
-    graph = graphs.filled(graph if graph.size2() == 1 else ca.vec(graph))
-    return made(graph, a.shape[:-1] + b.shape[1:], text, sum(x.degree for x in operands), *operands)
-
-
-class _Factor:
-    """One side of a matrix product. A constant stays sparse."""
-
-    def __init__(self, value: Any) -> None:
-        self.expression = as_expression(value) if holds_expressions(value) else None
-        if self.expression is not None:
-            self.shape, self.text = (
-                self.expression.shape,
-                bracketed(self.expression, (" + ", " - ")),
-            )
-        else:
-            self._numbers = value if sp.issparse(value) else as_numbers("A matrix", value)
-            self.shape = self._numbers.shape
-            self.text = f"array({','.join(map(str, self.shape))})"
-
-    def transposed(self, if_flat: tuple[int, int]) -> Graph:
-        size = self.shape[0]
-        flat = tuple(size if length < 0 else length for length in if_flat)
-        rows, columns = self.shape if len(self.shape) == 2 else flat
-        if self.expression is not None:
-            graph = self.expression.graph
-            return graph if rows == 1 else ca.reshape(graph, columns, rows)
-        matrix = self._numbers.reshape(rows, columns)
-        return graphs.transposed(as_matrix("A matrix", matrix) if sp.issparse(matrix) else matrix)
+def polyval(coefficients: Any, value: Any) -> Expression:
+    """By Horner's rule, with the highest power first."""
+    p, x = as_expression(coefficients), as_expression(value)
+    result = x * 0
+    for coefficient in np.atleast_1d(p):
+        result = result * x + coefficient
+    return made(result.node, result.shape, f"polyval({p.text}, {x.text})", [p, x], result.axes)

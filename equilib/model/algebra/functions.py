@@ -1,83 +1,60 @@
-"""numpy's functions, for expressions. Importing this file teaches them to `Expression`."""
+"""numpy's and scipy's functions, for expressions. Importing this file registers them."""
 
 from collections.abc import Callable
-from functools import partial, reduce
-from math import inf, log, prod
-from operator import mul
+from functools import partial, wraps
+from math import inf
 from typing import Any, NoReturn
 
-import casadi as ca
 import numpy as np
+from scipy import special
 
 from equilib.errors import InvalidProblem
+from equilib.model.algebra import indexing, overrides, products, reductions, shapes
 from equilib.model.algebra.arithmetic import (
-    as_expression,
     binary,
-    bracketed,
-    made,
-    matmul,
+    logaddexp,
+    negative,
+    polyval,
     power,
-    rearranged,
     relation,
-    taken,
-    total,
     unary,
 )
-from equilib.model.algebra.expression import HANDLERS, Expression
-
-_SMOOTH = {
-    **{
-        name: getattr(ca, name) for name in ("exp", "expm1", "log", "log1p", "log10", "sqrt", "erf")
-    },
-    **{name: getattr(ca, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
-    **{f"arc{f}": getattr(ca, f"a{f}") for f in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
-    "log2": lambda x: ca.log(x) / log(2),
-    "exp2": lambda x: ca.exp(x * log(2)),
-    "cbrt": lambda x: ca.sign(x) * ca.fabs(x) ** (1 / 3),
-    "reciprocal": lambda x: 1 / x,
-    "expit": lambda x: (1 + ca.tanh(x / 2)) / 2,
-}
-_MOVING = (
-    *("reshape", "ravel", "transpose", "squeeze", "expand_dims", "swapaxes", "moveaxis", "flip"),
-    *("broadcast_to", "tile", "repeat", "roll", "take", "delete", "diag", "diagonal", "triu"),
-    *("tril", "atleast_1d", "atleast_2d", "copy"),
-)
-_JOINING = ("concatenate", "stack", "hstack", "vstack", "column_stack")
+from equilib.model.algebra.dispatch import HANDLERS
+from equilib.model.algebra.expression import Expression, Relation
+from equilib.model.algebra.operands import as_expression, holds_expressions
+from equilib.model.algebra.operations import SMOOTH
 
 _ABOVE = "Add a variable t with the constraints t >= a and t >= b, and use t for max(a, b)."
 _BELOW = "Add a variable t with the constraints t <= a and t <= b, and use t for min(a, b)."
 _EITHER_SIGN = "Add a variable t with the constraints t >= a and t >= -a, and use t for abs(a)."
 _JUMPS = "Use a smooth step such as np.tanh, or state the cases with model.pair."
-# These are fine on parameters. On variables, each has a way to restate it.
-_KINKED: dict[str, tuple[Callable[..., Any], str]] = {
-    "absolute": (partial(unary, "abs", ca.fabs), _EITHER_SIGN),
-    "maximum": (partial(binary, "maximum", code=ca.OP_FMAX), _ABOVE),
-    "minimum": (partial(binary, "minimum", code=ca.OP_FMIN), _BELOW),
-    "max": (lambda x, axis=None: _folded(np.maximum, x, axis), _ABOVE),
-    "min": (lambda x, axis=None: _folded(np.minimum, x, axis), _BELOW),
-    "clip": (lambda x, low, high: _clip(x, low, high), "Add a variable with those bounds."),
-    "sign": (partial(unary, "sign", ca.sign), _JUMPS),
-    "floor": (partial(unary, "floor", ca.floor), _JUMPS),
-    "ceil": (partial(unary, "ceil", ca.ceil), _JUMPS),
-    "floor_divide": (lambda a, b: np.floor(a / b), _JUMPS),
-    "remainder": (lambda a, b: a - b * np.floor(a / b), _JUMPS),
-    "norm": (
-        lambda x, axis=None: np.sqrt(total(x**2, axis)),
-        "Write (a**2).sum() for its square, as in the constraint (a**2).sum() <= r**2.",
-    ),
+_NORMS = {
+    1: "Add a vector t with the constraints t >= a and t >= -a, and use t.sum() for the norm.",
+    inf: "Add a scalar t with the constraints t >= a and t >= -a, and use t for the norm.",
 }
-
-
-def _kinked(name: str, *arguments: Any, **options: Any) -> Expression:
-    function, remedy = _KINKED[name]
-    if any(x is not None and as_expression(x).degree for x in arguments):
-        _not_smooth(name, remedy, *arguments)
-    return function(*arguments, **options)
+_CONE = (
+    "For norm(a) <= r, write (a**2).sum() <= r**2. If r holds variables, that is a cone: write "
+    "np.sqrt((a**2).sum() + e**2) <= r, where e is a small length that rounds off its tip. The "
+    "same root serves in an objective."
+)
 
 
 def _not_smooth(name: str, remedy: str, *arguments: Any, **_: Any) -> NoReturn:
     listed = ", ".join(getattr(x, "text", None) or f"{x!r:.20}" for x in arguments)
-    raise InvalidProblem(f"`{name.replace('absolute', 'abs')}({listed})` is not smooth. {remedy}")
+    raise InvalidProblem(f"`{name}({listed})` is not smooth. {remedy}")
+
+
+def _kinked(name: str, function: Callable[..., Any], remedy: str) -> Callable[..., Any]:
+    """It is fine on parameters. On variables, there is a way to restate it."""
+
+    @wraps(function)
+    def handler(*arguments: Any, **options: Any) -> Any:
+        given = [*arguments, *options.values()]
+        if any(holds_expressions(x) and as_expression(x).degree for x in given):
+            _not_smooth(name, remedy, *arguments)
+        return function(*arguments, **options)
+
+    return handler
 
 
 def _strict(sign: str, left: Any, right: Any) -> NoReturn:
@@ -88,172 +65,118 @@ def _strict(sign: str, left: Any, right: Any) -> NoReturn:
     )
 
 
-def _getitem(x: Expression, key: Any) -> Expression:
-    parts = key if isinstance(key, tuple) else (key,)
-    text = f"{bracketed(x)}[{','.join(map(_index_text, parts))}]"
-    try:
-        return taken(x, np.asarray(x.places[key]), text)
-    except IndexError as error:
-        raise OutOfRange(f"In `{text}`, of shape {x.shape}: {error}") from None
+def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Expression:
+    if as_expression(x).degree:
+        _not_smooth("norm", _NORMS.get(ord, _CONE), x)
+    return reductions.norm(x, ord, axis, keepdims)
 
 
-class OutOfRange(InvalidProblem, IndexError):
-    """As numpy raises it, and as we do."""
+def _clip(x: Any, a_min: Any = None, a_max: Any = None, min: Any = None, max: Any = None) -> Any:
+    for op, limit in ("maximum", a_min), ("maximum", min), ("minimum", a_max), ("minimum", max):
+        x = x if limit is None else binary(op, x, limit)
+    return x
 
 
-def _index_text(key: Any) -> str:
-    if isinstance(key, slice):
-        ends = key.start, key.stop, key.step
-        return ":".join("" if end is None else str(end) for end in ends[: 2 + bool(key.step)])
-    return str(key) if key is None or isinstance(key, int | np.integer) else "..."
+def _where(condition: Any, *choices: Any) -> Expression:
+    if isinstance(condition, Relation) or holds_expressions(condition):
+        _not_smooth("where", _JUMPS, condition, *choices)
+    return shapes.where(condition, *choices)
 
 
-def _negative(x: Expression) -> Expression:
-    return made(-x.graph, x.shape, f"-{bracketed(x, (' + ', ' - '))}", x.degree, x)
+def _trace(x: Any, offset: int = 0, axis1: int = 0, axis2: int = 1) -> Expression:
+    diagonal = shapes.rearranged(np.diagonal, x, offset=offset, axis1=axis1, axis2=axis2)
+    return reductions.total(diagonal, -1)
 
 
-def _along(value: Any, axis: int | None) -> Any:
-    """With that axis first."""
-    x = as_expression(value)
-    return x.ravel() if axis is None else rearranged(np.moveaxis, x, axis, 0)
+def _filled(number: float, x: Expression, shape: Any = None) -> Any:
+    return np.full(x.shape if shape is None else shape, number)
 
 
-def _folded(function: Any, value: Any, axis: int | None = None) -> Expression:
-    return reduce(function, _along(value, axis))
-
-
-def _running(function: Any, value: Any, axis: int | None = None) -> Expression:
-    """By doubling (Hillis and Steele, 1986), so that the graph has few nodes."""
-    x, shift = _along(value, axis), 1
-    text = f"cum{'sum' if function is np.add else 'prod'}({as_expression(value).text})"
-    while shift < len(x):
-        x, shift = np.concatenate([x[:shift], function(x[shift:], x[:-shift])]), 2 * shift
-    return taken(x, np.moveaxis(x.places, 0, axis or 0), text)
-
-
-def _mean(x: Expression, axis: Any = None, keepdims: bool = False) -> Expression:
-    sums = total(x, axis, keepdims)
-    return sums / (x.size // max(sums.size, 1))
-
-
-def _diff(x: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any = None) -> Any:
-    x = as_expression(x)
-    text, edge = f"diff({x.text})", list(x.shape)
-    if not edge:
-        raise InvalidProblem(f"`{text}` needs at least one axis.")
-    edge[axis] = 1
-    parts = [as_expression(part) for part in (prepend, x, append) if part is not None]
-    parts = [part if part.ndim else rearranged(np.broadcast_to, part, edge) for part in parts]
-    x = _along(rearranged(np.concatenate, parts, axis), axis)
-    for _ in range(n):
-        x = x[1:] - x[:-1]
-    return taken(x, np.moveaxis(x.places, 0, axis), text)
-
-
-def _clip(x: Any, low: Any, high: Any) -> Any:
-    return np.minimum(np.maximum(x, -inf if low is None else low), inf if high is None else high)
-
-
-def _where(condition: Any, a: Any, b: Any) -> Expression:
-    if not isinstance(condition, np.ndarray | np.bool_ | list | tuple | bool):
-        _not_smooth("where", _JUMPS, condition, a, b)
-
-    def where(both: list[Any]) -> Any:
-        return np.where(condition, *both)
-
-    return rearranged(where, [a, b])
-
-
-def _dot(left: Any, right: Any) -> Expression:
-    dimensions = np.ndim(left), np.ndim(right)
-    if dimensions[1] > 2 and dimensions[0] > 1:
-        return _tensordot(left, right, ([-1], [-2]))
-    return matmul(left, right) if min(dimensions) else binary("*", left, right)
-
-
-def _tensordot(left: Any, right: Any, axes: Any = 2) -> Expression:
-    ours, theirs = (range(-axes, 0), range(axes)) if isinstance(axes, int) else axes
-    count = np.size(ours)
-    a = np.moveaxis(left, ours, range(-count, 0))
-    b = np.moveaxis(right, theirs, range(count))
-    inner = prod(b.shape[:count])
-    product = matmul(a.reshape(-1, inner), b.reshape(inner, -1))
-    return product.reshape(a.shape[: a.ndim - count] + b.shape[count:])
-
-
-def _kron(left: Any, right: Any) -> Expression:
-    a, b = as_expression(left), as_expression(right)
-    ours, theirs = np.kron(a.places, b.places * 0 + 1), np.kron(a.places * 0 + 1, b.places)
-    return binary("*", taken(a, ours, a.text), taken(b, theirs, b.text))
-
-
-def _logaddexp(a: Any, b: Any) -> Any:
-    """Shifted by the larger one, which cancels in the derivatives, so that nothing overflows."""
-    larger = binary("maximum", a, b, ca.OP_FMAX)
-    return larger + np.log(np.exp(a - larger) + np.exp(b - larger))
-
-
-def _joined(function: Any, parts: Any, *arguments: Any, **options: Any) -> Expression:
-    return rearranged(function, [*parts], *arguments, **options)
-
-
-def _append(x: Any, more: Any, axis: int | None = None) -> Expression:
-    return rearranged(np.concatenate, [x, more], axis)
-
-
+_add, _multiply = partial(binary, "+"), partial(binary, "*")
+_KINKED: dict[tuple[Any, ...], tuple[Callable[..., Any], str]] = {
+    (np.absolute, np.fabs): (partial(unary, "abs"), _EITHER_SIGN),
+    (np.maximum, np.fmax): (partial(binary, "maximum"), _ABOVE),
+    (np.minimum, np.fmin): (partial(binary, "minimum"), _BELOW),
+    (np.max, np.amax): (reductions.largest, _ABOVE),
+    (np.min, np.amin): (reductions.smallest, _BELOW),
+    (np.clip,): (_clip, "Add a variable with those bounds."),
+    (np.sign,): (partial(unary, "sign"), _JUMPS),
+    (np.floor,): (partial(unary, "floor"), _JUMPS),
+    (np.ceil,): (partial(unary, "ceil"), _JUMPS),
+    (np.floor_divide,): (lambda a, b: np.floor(a / b), _JUMPS),
+    (np.remainder,): (lambda a, b: a - b * np.floor(a / b), _JUMPS),
+}
+for _functions, (_handler, _remedy) in _KINKED.items():
+    _name = _functions[0].__name__.replace("absolute", "abs")
+    HANDLERS.update(dict.fromkeys(_functions, _kinked(_name, _handler, _remedy)))
+for _function in np.round, np.rint, np.heaviside, np.sort:
+    HANDLERS[_function] = partial(_not_smooth, _function.__name__, _JUMPS)
+for _name in SMOOTH:
+    for _library in np, np.emath, special:
+        if hasattr(_library, _name):
+            HANDLERS[getattr(_library, _name)] = partial(unary, _name)
+HANDLERS.update({function: partial(shapes.rearranged, function) for function in shapes.AXES_AFTER})
 HANDLERS.update(
-    {name: partial(unary, name, function) for name, function in _SMOOTH.items()},
-    **{name: partial(rearranged, getattr(np, name)) for name in _MOVING},
-    **{name: partial(_joined, getattr(np, name)) for name in _JOINING},
-    **{name: partial(_kinked, name) for name in _KINKED},
-    **{name: partial(_not_smooth, name, _JUMPS) for name in ("round", "rint", "heaviside", "sort")},
-    add=partial(binary, "+"),
-    subtract=partial(binary, "-"),
-    multiply=partial(binary, "*"),
-    divide=partial(binary, "/"),
-    arctan2=partial(binary, "arctan2", code=ca.OP_ATAN2),
-    hypot=partial(binary, "hypot", code=ca.OP_HYPOT),
-    less_equal=partial(relation, "<="),
-    greater_equal=partial(relation, ">="),
-    equal=partial(relation, "=="),
-    less=partial(_strict, "<"),
-    greater=partial(_strict, ">"),
-    not_equal=partial(_strict, "!="),
-    power=power,
-    square=lambda x: power(x, 2),
-    negative=_negative,
-    positive=lambda x: x,
-    logaddexp=_logaddexp,
-    getitem=_getitem,
-    append=_append,
-    where=_where,
-    diff=_diff,
-    sum=total,
-    mean=_mean,
-    prod=partial(_folded, mul),
-    cumsum=partial(_running, np.add),
-    cumprod=partial(_running, np.multiply),
-    trace=lambda x, *arguments: total(x.diagonal(*arguments), -1),
-    matmul=matmul,
-    dot=_dot,
-    tensordot=_tensordot,
-    inner=lambda a, b: _tensordot(a, b, ([-1], [-1])),
-    vdot=lambda a, b: matmul(np.ravel(a), np.ravel(b)),
-    outer=lambda a, b: binary("*", np.ravel(a)[:, None], np.ravel(b)),
-    kron=_kron,
-    shape=lambda x: x.shape,
-    ndim=lambda x: x.ndim,
-    size=lambda x, axis=None: np.size(x.places, axis),
-    zeros_like=lambda x: np.zeros(x.shape),
-    ones_like=lambda x: np.ones(x.shape),
+    {
+        "expression": as_expression,
+        "getitem": indexing.getitem,
+        "sel": indexing.select,
+        "pandas.dot": overrides.refuse_unaligned_dot,
+        np.add: _add,
+        np.subtract: partial(binary, "-"),
+        np.multiply: _multiply,
+        np.divide: partial(binary, "/"),
+        np.arctan2: partial(binary, "arctan2"),
+        np.hypot: partial(binary, "hypot"),
+        special.xlogy: partial(binary, "xlogy"),
+        np.less_equal: partial(relation, "<="),
+        np.greater_equal: partial(relation, ">="),
+        np.equal: partial(relation, "=="),
+        np.less: partial(_strict, "<"),
+        np.greater: partial(_strict, ">"),
+        np.not_equal: partial(_strict, "!="),
+        **dict.fromkeys((np.power, np.float_power, np.emath.power), power),
+        np.square: lambda x: power(x, 2),
+        np.negative: negative,
+        np.positive: lambda x: x,
+        np.logaddexp: logaddexp,
+        np.polyval: polyval,
+        np.atleast_1d: partial(shapes.at_least, np.atleast_1d),
+        np.atleast_2d: partial(shapes.at_least, np.atleast_2d),
+        np.stack: shapes.stack,
+        np.concatenate: shapes.concatenate,
+        np.hstack: shapes.hstack,
+        np.vstack: shapes.vstack,
+        np.column_stack: shapes.column_stack,
+        np.append: lambda x, more, axis=None: shapes.concatenate([x, more], axis),
+        np.where: _where,
+        np.sum: reductions.total,
+        np.mean: reductions.mean,
+        np.average: reductions.average,
+        np.prod: partial(reductions.folded, "prod", _multiply),
+        np.cumsum: partial(reductions.running, "cumsum", _add),
+        np.cumprod: partial(reductions.running, "cumprod", _multiply),
+        np.diff: reductions.diff,
+        np.trace: _trace,
+        np.linalg.trace: lambda x, offset=0: _trace(x, offset, -2, -1),
+        np.linalg.diagonal: lambda x, offset=0: np.diagonal(x, offset, -2, -1),
+        np.linalg.norm: _norm,
+        special.logsumexp: reductions.logsumexp,
+        special.softmax: reductions.softmax,
+        **dict.fromkeys((np.matmul, np.linalg.matmul), products.matmul),
+        **dict.fromkeys((np.tensordot, np.linalg.tensordot), products.tensordot),
+        **dict.fromkeys((np.outer, np.linalg.outer), products.outer),
+        np.dot: products.dot,
+        np.inner: products.inner,
+        np.vdot: products.vdot,
+        np.kron: products.kron,
+        np.einsum: products.einsum,
+        np.shape: lambda x: x.shape,
+        np.ndim: lambda x: x.ndim,
+        np.size: lambda x, axis=None: np.size(x.places, axis),
+        np.zeros_like: partial(_filled, 0.0),
+        np.ones_like: partial(_filled, 1.0),
+    }
 )
-for _alias, _name in {
-    "fabs": "absolute",
-    "fmax": "maximum",
-    "fmin": "minimum",
-    "amax": "max",
-    "amin": "min",
-    "float_power": "power",
-    "concat": "concatenate",
-}.items():
-    HANDLERS[_alias] = HANDLERS[_name]
+overrides.extend_function(special.logsumexp)
+overrides.extend_function(special.softmax)

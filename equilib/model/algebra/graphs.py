@@ -19,15 +19,15 @@ def constant(values: Vector) -> Graph:
 
 
 def transposed(matrix: Matrix) -> Graph:
-    """The transpose of a constant matrix. Its zeros are left out, and so out of derivatives."""
-    if isinstance(matrix, np.ndarray):
-        filled = matrix != 0
-        starts = np.concatenate([[0], filled.sum(axis=1).cumsum()])
-        arrays = starts, filled.nonzero()[1], matrix[filled]
-    else:
-        arrays = matrix.indptr, matrix.indices, matrix.data
-    pattern = ca.Sparsity(matrix.shape[1], matrix.shape[0], arrays[0].tolist(), arrays[1].tolist())
-    return ca.MX(ca.DM(pattern, arrays[2].tolist()))
+    """The transpose of a csr_array. What it does not store is left out of derivatives."""
+    rows, columns = matrix.shape
+    pattern = ca.Sparsity(columns, rows, matrix.indptr.tolist(), matrix.indices.tolist())
+    return ca.MX(ca.DM(pattern, matrix.data.tolist()))
+
+
+def times(matrix: Matrix, graph: Graph) -> Graph:
+    """A csc_array times a column."""
+    return filled(ca.mtimes(transposed(matrix.T), graph))
 
 
 def stacked(graphs: Sequence[Graph]) -> Graph:
@@ -52,8 +52,8 @@ def gather(graph: Graph, places: Indices) -> Graph:
 
 def scatter(graph: Graph, places: Indices, size: int) -> Graph:
     """A column of `size` entries, with each of the graph's added at its place."""
-    entries = np.ones(len(places)), (places, np.arange(len(places)))
-    return filled(ca.mtimes(transposed(sp.csr_array(entries, (size, len(places)))).T, graph))
+    arrays = np.ones(len(places)), places, np.arange(len(places) + 1)
+    return times(sp.csc_array(arrays, (size, len(places))), graph)
 
 
 def substituted(graph: Graph, symbols: Sequence[Graph], values: Sequence[Graph]) -> Graph:

@@ -4,6 +4,8 @@ A linear constraint becomes a row of A or G if every variable in it answers to i
 constraint keeps its multiplier among the unknowns, paired with its slack.
 """
 
+import copy
+from collections.abc import Collection, Iterable
 from functools import cached_property
 from typing import Any
 
@@ -12,13 +14,17 @@ import numpy as np
 
 from equilib._support.arrays import Indices, Mask, Vector
 from equilib.errors import InvalidProblem
-from equilib.model.algebra import graphs
+from equilib.model.algebra import nodes
 from equilib.model.algebra.expression import Expression
-from equilib.model.algebra.graphs import Compiled, Graph, stacked, substituted
+from equilib.model.algebra.graphs import Compiled, Graph, gather, stacked, substituted
+from equilib.model.algebra.nodes import DEFINED, Node
+from equilib.model.algebra.vectorize import graph_of
+from equilib.model.derivation.infinite_limits import without_infinite_limits
+from equilib.model.derivation.lagrangians import Lagrangians
 from equilib.model.derivation.layout import Block
 from equilib.model.derivation.operators import Aggregates, Operator
 from equilib.model.parts import NOBODY, Constraint, Parts, Symbol
-from equilib.model.validation import CrowdWatch, symbols_in_use
+from equilib.model.validation import symbols_in_use
 
 
 class Derivation:
@@ -27,6 +33,7 @@ class Derivation:
     Attributes
     ----------
     variables, multipliers : together, the VI's x
+    priced, paired : the constraints that are rows of A and G, and the others
     prices : the multipliers of A, and those of G
     F, slacks : the graphs of the operator, and of the rows of A and then G
     operator : F, compiled
@@ -36,6 +43,7 @@ class Derivation:
 
     def __init__(self, parts: Parts) -> None:
         self.parts, self.revision = parts, parts.revision
+        self.changes, self._edition = dict(parts.changes), parts.edition
         used, players = symbols_in_use(parts), len(parts.players)
         self.costs: list[Expression] = [cost for cost in parts.costs if cost is not None]
         self.parameters = Block(parts.of_kind("parameter"))
@@ -45,32 +53,54 @@ class Derivation:
         self.aggregates = Block(s for s in parts.of_kind("aggregate") if s in used)
         self.givens = Block(s for s in parts.of_kind("given") if s in used)
         self.owners = self.variables.owners
-        self._meanings = stacked([symbol.meaning for symbol in self.aggregates.symbols])
+        self._meanings = _expansion(self.aggregates.symbols)
+        self._infinite = np.isinf(self.parameter_values())
         true = Aggregates(self._meanings, self.variables.graph, self.parameters.graph)
         self._sort_constraints(true)
         self._derive(true)
         self._require_a_grip()
         self.effects: dict[tuple[Symbol, ...], Any] = {}  # Kept here for `parameter_derivatives`.
 
+    def is_current(self) -> bool:
+        """Whether it still describes the model, but for the values of its data."""
+        if self.revision != self.parts.revision:
+            return False
+        if self.paired and self._edition != self.parts.edition:
+            # Which of their limits are infinite is a part of the structure.
+            if (np.isinf(self.parameter_values()) != self._infinite).any():
+                return False
+            self._edition = self.parts.edition
+        return True
+
+    def with_new_bounds(self) -> "Derivation":
+        """Earlier solutions keep this one, with the bounds that they were solved for."""
+        twin = copy.copy(self)
+        vars(twin).pop("bounds", None)
+        twin.changes, twin.effects = dict(self.parts.changes), {}
+        return twin
+
     def _sort_constraints(self, aggregates: Aggregates) -> None:
         # As GameBuilder has them: the players' own in turn, and then the shared ones.
         last = len(self.parts.players) + 1
         constraints = sorted(self.parts.constraints, key=lambda c: c.multiplier.owner % last)
-        linear = [
-            c
-            for c in constraints
-            if c.relation.slack.degree <= 1 and not c.relation.slack.has_given
-        ]
+        linear = [c for c in constraints if _is_linear(c.relation.slack.node)]
         unknowns, rows = [self.variables.graph, self.aggregates.graph], _multipliers(linear)
-        self.linear = Operator([_slacks(linear)], unknowns, self.parameters.graph, aggregates)
-        foreign = self._hold_others(rows.owners)
-        kept = [c for c in linear if not foreign[rows.spans[c.multiplier]].any()]
-        A, G = ([c for c in kept if c.relation.is_equality == equal] for equal in (False, True))
+        slacks = graph_of(_slacks(linear))
+        self.linear = Operator([slacks], unknowns, self.parameters.graph, aggregates)
+        homes = rows.each(range(len(linear)))
+        foreign = np.bincount(homes, self._hold_others(rows.owners), len(linear)) > 0
+        equal = np.array([c.relation.is_equality for c in linear], bool)
+        chosen = ~foreign & ~equal, ~foreign & equal
+        A, G = ([linear[k] for k in np.flatnonzero(mask)] for mask in chosen)
         self.prices = _multipliers(A), _multipliers(G)
-        self.slacks = _slacks(A + G)
-        self.row_order = _indices([rows.spans[c.multiplier] for c in A + G])
-        priced = {c.multiplier for c in kept}
-        self.paired = [c for c in constraints if c.multiplier not in priced]
+        self.row_order = np.concatenate([np.flatnonzero(mask[homes]) for mask in chosen])
+        self.priced = A + G
+        self.slacks = (
+            graph_of(_slacks(self.priced)) if foreign.any() else gather(slacks, self.row_order)
+        )
+        priced = {c.multiplier for c in self.priced}
+        paired = [c for c in constraints if c.multiplier not in priced]
+        self.paired = without_infinite_limits(paired, self.parameters, self.parameter_values())
         self.multipliers = _multipliers(self.paired)
 
     def _hold_others(self, row_owners: Indices) -> Mask:
@@ -89,19 +119,18 @@ class Derivation:
 
     def _derive(self, true: Aggregates) -> None:
         variables, parameters, givens = self.variables.graph, self.parameters.graph, self.givens
-        self._held = held = stacked([parameters, givens.graph])
-        beliefs, believed = self._meanings, true
+        held, beliefs, believed = stacked([parameters, givens.graph]), self._meanings, true
         if givens.size:
-            beliefs = stacked([symbol.belief for symbol in self.aggregates.symbols])
+            beliefs = _expansion(self.aggregates.symbols, keep=("given",))
             believed = Aggregates(beliefs, variables, held)
-        blocks = [
-            self._gradients(beliefs, believed),
-            stacked([self._conditions(), _slacks(self.paired)]),
-        ]
+        lagrangians = Lagrangians(self.parts, self.variables, self.aggregates, self.paired)
+        rest = nodes.joined([self._conditions(), *_slacks(self.paired)])
+        blocks = lagrangians.gradients_and(rest, beliefs, believed, held)
         unknowns = [variables, self.multipliers.graph, self.aggregates.graph]
         self.believed = self.operator = Operator(blocks, unknowns, held, believed)
         if givens.size:
-            blocks = [self._without_givens(block) for block in blocks]
+            meanings = _expansion(givens.symbols, keep=("aggregate",))
+            blocks = ca.substitute(blocks, [givens.graph], [meanings])
             self.operator = Operator(blocks, unknowns, parameters, true)
         self.F = stacked(blocks)
 
@@ -110,86 +139,43 @@ class Derivation:
         n, pattern = self.variables.size, self.believed.derivative.pattern
         felt = np.bincount(pattern.indices[: pattern.indptr[n]], minlength=pattern.shape[1])[n:]
         for relation, multiplier in self.paired:
-            if multiplier.size and not felt[self.multipliers.spans[multiplier]].any():
+            if relation.slack.degree and not felt[self.multipliers.spans[multiplier]].any():
                 who = "any player" if multiplier.owner == NOBODY else "its own player"
                 raise InvalidProblem(
                     f"Constraint {multiplier.name!r}, `{relation.text}`, holds nothing that {who} "
                     "chooses."
                 )
 
-    def _without_givens(self, graph: Graph) -> Graph:
-        givens = self.givens.symbols
-        return substituted(graph, [s.graph for s in givens], [s.belief for s in givens])
-
-    def _gradients(self, beliefs: Graph, believed: Aggregates) -> Graph:
-        """Each player's Lagrangian, differentiated in its own variables.
-
-        An aggregate is first held still. What a player does through it is added for all at once,
-        so that no player's gradient visits the others' variables.
-        """
-        parts, aggregates, n = self.parts, self.aggregates, np.count_nonzero(self.owners != NOBODY)
-        lagrangians = [cost.graph for cost in self.costs] + [ca.MX(0.0)]  # The last is NOBODY's.
-        for relation, multiplier in self.paired:
-            lagrangians[multiplier.owner] -= ca.dot(multiplier.graph, relation.slack.graph)
-        own: list[list[Graph]] = [[] for _ in lagrangians]
-        for symbol in self.variables.symbols:
-            own[symbol.owner].append(symbol.graph)
-        watch, met = CrowdWatch(parts.players), []
-        for player, lagrangian in enumerate(lagrangians[:-1]):
-            watch.see(player, symbols := parts.symbols_in(lagrangian))
-            met.append([symbol for symbol in symbols if symbol.kind == "aggregate"])
-        gradients, keys, entries = [], [], []
-        for player, lagrangian in enumerate(lagrangians[:-1]):
-            chosen = stacked([*own[player], *(symbol.graph for symbol in met[player])])
-            gradients.append(graphs.filled(ca.gradient(lagrangian, chosen)))
-            entries.append(_indices([aggregates.spans[symbol] for symbol in met[player]]))
-            direct = np.full(chosen.numel() - len(entries[-1]), -1)
-            keys += [direct, player * aggregates.size + entries[-1]]
-        slopes, key = stacked(gradients), np.concatenate([np.empty(0, int), *keys])
-        result = graphs.gather(slopes, np.flatnonzero(key < 0))
-        if (key >= 0).any():
-            result += self._through_aggregates(believed, slopes, key, int(n))
-        if any(multiplier.owner == NOBODY for _, multiplier in self.paired):
-            everything = stacked([self.variables.graph, aggregates.graph])
-            shared = graphs.filled(ca.gradient(lagrangians[-1], everything))
-            result += shared[:n]
-            if aggregates.size:
-                pull = shared[self.variables.size :]
-                result += ca.jtimes(beliefs, self.variables.graph, pull, True)[:n]
-        return graphs.filled(result)
-
-    def _through_aggregates(
-        self, believed: Aggregates, slopes: Graph, key: Indices, n: int
-    ) -> Graph:
-        """`slopes` holds the slope of player i's Lagrangian in aggregate k where key is i r + k."""
-        aggregate, variable = believed.derivative.pattern.tocoo().coords
-        moves = believed.derivative.entries(self.variables.graph, self._held)
-        wanted, order = self.owners[variable] * self.aggregates.size + aggregate, np.argsort(key)
-        found = order[np.searchsorted(key, wanted, sorter=order).clip(max=len(key) - 1)]
-        ours = np.flatnonzero((key[found] == wanted) & (wanted >= 0))
-        terms = graphs.gather(moves, ours) * graphs.gather(slopes, found[ours])
-        return graphs.scatter(terms, variable[ours], n)
-
-    def _conditions(self) -> Graph:
+    def _conditions(self) -> Node:
         pairs, spans = self.parts.pairs, self.variables.spans
-        places = [spans[pair.variable].start + pair.entries for pair in pairs]
-        order = np.argsort(np.concatenate([np.empty(0, int), *places]))
-        return graphs.gather(stacked([pair.condition.graph for pair in pairs]), order)
+        starts = np.repeat(
+            [spans[p.variable].start for p in pairs], [len(p.entries) for p in pairs]
+        )
+        places = starts + np.concatenate([np.empty(0, int), *(pair.entries for pair in pairs)])
+        return nodes.gathered(nodes.joined([p.condition.node for p in pairs]), np.argsort(places))
 
-    def expanded(self, graph: Graph) -> Graph:
-        """In variables, multipliers and parameters alone."""
-        derived = [s for s in self.parts.symbols_in(graph) if s.meaning is not None]
-        return substituted(graph, [s.graph for s in derived], [s.meaning for s in derived])
+    def graph_of(self, expressions: Iterable[Expression], keep: Collection[str] = ()) -> Graph:
+        """The expressions, end to end. "aggregate" and "given" are expanded unless in `keep`."""
+        return graph_of([expression.node for expression in expressions], keep)
+
+    def expanded(self, graph: Graph, keep: Collection[str] = ()) -> Graph:
+        """In variables, multipliers and parameters alone, but for the kinds in `keep`."""
+        kinds = {*DEFINED} - {*keep}
+        defined = [symbol for symbol in self.parts.symbols_in(graph) if symbol.kind in kinds]
+        if not defined:
+            return graph
+        is_known = not keep and defined == self.aggregates.symbols
+        meanings = self._meanings if is_known else _expansion(defined, keep)
+        return substituted(graph, [Block(defined).graph], [meanings])
 
     @cached_property
     def costs_at(self) -> Compiled:
         """The players' costs, from the variables and the parameters."""
-        costs = self.expanded(stacked([cost.graph for cost in self.costs]))
-        return Compiled([self.variables.graph, self.parameters.graph], costs)
+        return Compiled([self.variables.graph, self.parameters.graph], self.graph_of(self.costs))
 
     @cached_property
     def givens_at(self) -> Compiled:
-        meanings = stacked([symbol.meaning for symbol in self.givens.symbols])
+        meanings = _expansion(self.givens.symbols)
         return Compiled([self.variables.graph, self.parameters.graph], meanings)
 
     @cached_property
@@ -197,9 +183,12 @@ class Derivation:
         """lb and ub of the VI's x."""
         equal = self.multipliers.each([c.relation.is_equality for c in self.paired]) > 0
         last = np.where(equal, -np.inf, 0.0), np.full(len(equal), np.inf)
+        lb, ub = (
+            [getattr(s, side).node() for s in self.variables.symbols] for side in ("lb", "ub")
+        )
         return [
-            _joined([*(symbol.bounds[side] for symbol in self.variables.symbols), last[side]])
-            for side in range(2)
+            graph_of([*side, nodes.constant(end)], ())
+            for side, end in ((lb, last[0]), (ub, last[1]))
         ]
 
     def parameter_values(self) -> Vector:
@@ -207,26 +196,18 @@ class Derivation:
         return np.concatenate(values, axis=None) if values else np.empty(0)
 
 
-def _slacks(constraints: list[Constraint]) -> Graph:
-    return stacked([c.relation.slack.graph for c in constraints])
+def _is_linear(slack: Node) -> bool:
+    return slack.degree <= 1 and not slack.has_given
+
+
+def _slacks(constraints: list[Constraint]) -> list[Node]:
+    return [c.relation.slack.node for c in constraints]
 
 
 def _multipliers(constraints: list[Constraint]) -> Block:
     return Block(c.multiplier for c in constraints)
 
 
-def _indices(spans: list[slice]) -> Indices:
-    return np.concatenate([np.empty(0, int), *(np.arange(s.start, s.stop) for s in spans)])
-
-
-def _joined(pieces: list[Vector | Expression]) -> Graph:
-    """Runs of numbers become one constant each."""
-    columns: list[Graph] = []
-    run = [np.empty(0)]
-    for piece in pieces:
-        if isinstance(piece, Expression):
-            columns += graphs.constant(np.concatenate(run)), piece.graph
-            del run[1:]
-        else:
-            run.append(piece)
-    return stacked([*columns, graphs.constant(np.concatenate(run))])
+def _expansion(symbols: list[Symbol], keep: Collection[str] = ()) -> Graph:
+    """What aggregates or givens stand for."""
+    return graph_of([symbol.node for symbol in symbols], keep)

@@ -1,13 +1,19 @@
 """A model's costs as its players see them, with givens held. It is compiled, so it pickles."""
 
+from functools import partial
+from types import SimpleNamespace
+
 import casadi as ca
 import numpy as np
 
 from equilib._support.arrays import Mask, Matrix, Vector
-from equilib.model.algebra.graphs import Compiled, Graph, stacked, substituted
+from equilib.model.algebra import nodes
+from equilib.model.algebra.graphs import Compiled, Graph, stacked
+from equilib.model.algebra.nodes import Node
+from equilib.model.algebra.vectorize import graph_of
 from equilib.model.derivation.kkt_conditions import Derivation
 from equilib.model.derivation.operators import joined
-from equilib.model.parts import NOBODY, Symbol
+from equilib.model.parts import NOBODY
 from equilib.problems.local_game import LocalGame
 from equilib.problems.players import Players
 
@@ -29,7 +35,7 @@ class Beliefs:
                 self._suspects[whom] = True
                 self._confined[whom] |= relation.is_equality
         held = stacked([d.parameters.graph, d.givens.graph])
-        costs = through_aggregates(d, stacked([cost.graph for cost in d.costs]))
+        costs = d.graph_of(d.costs, keep=("given",))
         self._costs = Compiled([d.variables.graph, held], costs)
         self._lone_costs = _lone_costs(d, held, self._suspects & ~self._confined)
 
@@ -55,21 +61,26 @@ def believed_jacobian(d: Derivation, x: Vector, parameters: Vector) -> Matrix:
     return joined(*d.believed.jacobian(x, held))
 
 
-def through_aggregates(d: Derivation, graph: Graph) -> Graph:
-    aggregates = d.aggregates.symbols
-    return substituted(graph, [s.graph for s in aggregates], [s.belief for s in aggregates])
+def _through_aggregates(d: Derivation, graph: Graph) -> Graph:
+    return d.expanded(graph, keep=("given",))
 
 
 def _lone_costs(d: Derivation, held: Graph, wanted: Mask) -> Compiled:
     """Each cost at the player's own variables, and at a second copy of everyone else's."""
-    others = ca.MX.sym("others", d.variables.size)
-    copies = dict(zip(d.variables.symbols, ca.vertsplit(others, d.variables.starts), strict=True))
-    costs = [ca.MX(0.0)] * len(wanted)
+    others = SimpleNamespace(graph=ca.MX.sym("others", d.variables.size))
+    copies = Node("variable", (), d.variables.size, 1, others)
+    keep = ("given",) if len(wanted) <= _FEW else nodes.DEFINED
+
+    def copy_of_rival(player: int, node: Node) -> Node | None:
+        if node.op != "variable" or node.data.owner == player:
+            return None
+        span = d.variables.spans[node.data]
+        return nodes.gathered(copies, np.arange(span.start, span.stop))
+
+    costs = [nodes.constant(np.zeros(1))] * len(wanted)
     for player in np.flatnonzero(wanted).tolist():
-        cost = d.costs[player].graph
-        cost = through_aggregates(d, cost) if len(wanted) <= _FEW else cost
-        rivals: list[Symbol] = [
-            s for s in d.parts.symbols_in(cost) if s.kind == "variable" and s.owner != player
-        ]
-        costs[player] = substituted(cost, [s.graph for s in rivals], [copies[s] for s in rivals])
-    return Compiled([d.variables.graph, others, d.aggregates.graph, held], stacked(costs))
+        cost = d.costs[player].node
+        changed = nodes.rewritten(nodes.ordered([cost], keep), partial(copy_of_rival, player))
+        costs[player] = changed.get(cost, cost)
+    inputs = [d.variables.graph, others.graph, d.aggregates.graph, held]
+    return Compiled(inputs, graph_of(costs, keep))
