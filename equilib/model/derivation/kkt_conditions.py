@@ -158,14 +158,13 @@ class Derivation:
         """The expressions, end to end. "aggregate" and "given" are expanded unless in `keep`."""
         return graph_of([expression.node for expression in expressions], keep)
 
-    def expanded(self, graph: Graph, keep: Collection[str] = ()) -> Graph:
-        """In variables, multipliers and parameters alone, but for the kinds in `keep`."""
-        kinds = {*DEFINED} - {*keep}
-        defined = [symbol for symbol in self.parts.symbols_in(graph) if symbol.kind in kinds]
+    def expanded(self, graph: Graph) -> Graph:
+        """In variables, multipliers and parameters alone."""
+        defined = [symbol for symbol in self.parts.symbols_in(graph) if symbol.kind in DEFINED]
         if not defined:
             return graph
-        is_known = not keep and defined == self.aggregates.symbols
-        meanings = self._meanings if is_known else _expansion(defined, keep)
+        is_known = defined == self.aggregates.symbols
+        meanings = self._meanings if is_known else _expansion(defined)
         return substituted(graph, [Block(defined).graph], [meanings])
 
     @cached_property

@@ -61,10 +61,6 @@ def believed_jacobian(d: Derivation, x: Vector, parameters: Vector) -> Matrix:
     return joined(*d.believed.jacobian(x, held))
 
 
-def _through_aggregates(d: Derivation, graph: Graph) -> Graph:
-    return d.expanded(graph, keep=("given",))
-
-
 def _lone_costs(d: Derivation, held: Graph, wanted: Mask) -> Compiled:
     """Each cost at the player's own variables, and at a second copy of everyone else's."""
     others = SimpleNamespace(graph=ca.MX.sym("others", d.variables.size))

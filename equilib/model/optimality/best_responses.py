@@ -8,9 +8,9 @@ import numpy as np
 
 from equilib._support.arrays import Vector
 from equilib.errors import InvalidProblem
-from equilib.model.algebra.graphs import Compiled, Graph, stacked
+from equilib.model.algebra.expression import Relation
+from equilib.model.algebra.graphs import Compiled, stacked
 from equilib.model.derivation.kkt_conditions import Derivation
-from equilib.model.optimality.beliefs import through_aggregates
 from equilib.model.parts import NOBODY
 from equilib.optimality.gains import find_gains
 from equilib.problems.deviation import Verification
@@ -61,11 +61,10 @@ class _Point:
         self.x, self.lb, self.ub = x, problem.lb[: len(x)], problem.ub[: len(x)]
         self.held_graph = stacked([d.parameters.graph, d.givens.graph])
         self.held = np.r_[parameters, d.givens_at(x, parameters)]
-        self.graphs: dict[int, list[tuple[Graph, bool]]] = {}
+        self.rules: dict[int, list[Relation]] = {}
         for c in constraints:
-            entry = c.relation.slack.graph, c.relation.is_equality
-            self.graphs.setdefault(c.multiplier.owner, []).append(entry)
-        everything = through_aggregates(d, stacked([c.relation.slack.graph for c in constraints]))
+            self.rules.setdefault(c.multiplier.owner, []).append(c.relation)
+        everything = d.graph_of([c.relation.slack for c in constraints], keep=("given",))
         slacks = Compiled([d.variables.graph, self.held_graph], everything)(x, self.held)
         equal = np.repeat([c.relation.is_equality for c in constraints], sizes)
         shortfalls = np.r_[np.where(equal, abs(slacks), -slacks), self.lb - x, x - self.ub]
@@ -81,8 +80,8 @@ class _OwnProblem:
         x, lb, ub = point.x[span], point.lb[span], point.ub[span]
         self._unit = unit = _units(x, ub - lb)
         self._lb, self._ub = np.minimum(lb, x) / unit, np.maximum(ub, x) / unit
-        rules = [*point.graphs.get(player, []), *point.graphs.get(NOBODY, [])]
-        both = through_aggregates(d, stacked([d.costs[player].graph, *(g for g, _ in rules)]))
+        rules = [*point.rules.get(player, []), *point.rules.get(NOBODY, [])]
+        both = d.graph_of([d.costs[player], *(rule.slack for rule in rules)], keep=("given",))
         function = ca.Function("f", [d.variables.graph, point.held_graph], [both])
         v = ca.SX.sym("v", len(x))
         moved = ca.vertcat(point.x[: span.start], unit * v, point.x[span.stop :])
@@ -92,7 +91,9 @@ class _OwnProblem:
         self._scale = scale = np.where(np.isfinite(terms) & (terms > 0), terms, 1.0)
         scale[0] = max(np.nan_to_num(terms[0], posinf=0.0), abs(now[0])) or 1.0
         self._cost = now[0] / scale[0]
-        equal = np.repeat([False, *(e for _, e in rules)], [1, *(g.numel() for g, _ in rules)])
+        equal = np.repeat(
+            [False, *(r.is_equality for r in rules)], [1, *(r.slack.size for r in rules)]
+        )
         felt = np.array(ca.which_depends(values, v, 1, True)) & np.isfinite(now)
         rows = 1 + np.flatnonzero(felt[1:])
         slacks, equal = (now / scale)[rows], equal[rows]
