@@ -17,8 +17,10 @@ from equilib.model.algebra.operands import every_axis
 from equilib.model.derivation.kkt_conditions import Derivation
 from equilib.model.derivation.parameter_derivatives import ChainRule
 from equilib.model.diagnosis.report import Diagnosis, diagnose
+from equilib.model.optimality import best_responses
 from equilib.model.parts import NOBODY, Symbol
 from equilib.model.tables import in_brief, series
+from equilib.problems.deviation import Verification
 from equilib.problems.vi import VI
 from equilib.status import Status
 
@@ -119,6 +121,15 @@ class ModelSolution(Solution):
         known, key = self._handed_out, id(array)
         known[key] = weakref.ref(array, lambda _: known.pop(key, None)), axes, name
         return array
+
+    def verify(self) -> Verification:
+        """What each player could gain by its own best response, with the others held here.
+
+        IPOPT solves each player's problem from this point, from the default start, and from any
+        better point that a quick search finds.
+        """
+        y = np.concatenate([self.nu, self.lam])
+        return best_responses.verify(self._source, self._problem, self.x, y, self._parameters)
 
     def diagnose(self) -> Diagnosis:
         """List the equations that are furthest from holding here, with their terms."""
