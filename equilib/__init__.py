@@ -6,7 +6,7 @@ from equilib._support import safe_path as _safe_path  # noqa: F401
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
-from equilib import algorithms, linsolvers, problems
+from equilib import algorithms, linsolvers, problems, roads
 from equilib._version import __version__
 from equilib.driver.least_cost import least_cost_point as _least_cost_point
 from equilib.driver.solution import Solution
@@ -66,6 +66,7 @@ __all__ = [
     "load",
     "mcp",
     "problems",
+    "roads",
     "save",
     "sensitivity",
     "solve",

@@ -14,6 +14,7 @@ from equilib.errors import InvalidOption, UnsupportedProblem, suggest
 from equilib.problems.gallery.paper import evening_peak
 from equilib.problems.roads.wardrop import Wardrop
 from equilib.problems.vi import VI
+from equilib.roads import Network, Traffic
 from equilib.studies.comparison import Comparison
 
 if TYPE_CHECKING:
@@ -176,20 +177,26 @@ def solution(problem: VI, result: Solution, ax: "Axes | None" = None) -> "Axes":
 
 
 def flow_map(
-    roads: Wardrop,
-    result: Solution,
-    nodes: Mapping[int, tuple[float, float]],
+    roads: Wardrop | Network,
+    result: Solution | Traffic,
+    nodes: Mapping[Any, tuple[float, float]],
     ax: "Axes | None" = None,
 ) -> "Axes":
     """A road network's links: the wider the more flow, and the darker the nearer to capacity.
 
     Parameters
     ----------
-    roads, result : the problem and its solution
+    roads, result : a network and what `assign` returned; or a `Wardrop` and its solution
     nodes : {node: (x, y)}, as `read_nodes` gives them
     ax : the axes to draw on; by default those of a new figure
     """
-    ax, network, flows = _axes(ax), roads.network, roads.link_flows(result.x)
+    ax, network = _axes(ax), roads if isinstance(roads, Network) else roads.network
+    if isinstance(result, Traffic):
+        flows = result.flows
+    elif isinstance(roads, Wardrop):
+        flows = roads.link_flows(result.x)
+    else:
+        raise InvalidOption("With a network, the result must be a Traffic.")
     from matplotlib.collections import LineCollection
 
     for node in sorted({*network.nodes.tolist()} - nodes.keys())[:1]:
@@ -200,7 +207,7 @@ def flow_map(
     right = (ends[:, 1] - ends[:, 0]) @ [[0, -1], [1, 0]]
     lengths = np.linalg.norm(right, axis=1, keepdims=True)
     ends += (0.06 * np.median(lengths) * right / np.where(lengths > 0, lengths, 1))[:, None]
-    loads, order = flows * network.law()[2], np.argsort(flows)
+    loads, order = flows * network.law().per_capacity, np.argsort(flows)
     widths = 0.2 + min(6.0, 250 / len(flows) ** 0.5) * flows / (flows.max() or 1.0)
     lines = LineCollection(list(ends[order]), linewidths=widths[order], array=loads[order])
     lines.set(cmap="viridis_r", clim=(0, max(1.0, np.quantile(loads, 0.98))))
@@ -208,7 +215,7 @@ def flow_map(
     ax.figure.colorbar(lines, ax=ax, label="flow / capacity", extend="max")
     ax.autoscale()
     ax.set(aspect="equal", xticks=[], yticks=[])
-    return _finish(ax, "", "", roads.name)
+    return _finish(ax, "", "", getattr(roads, "name", ""))
 
 
 def _few(problem: VI, result: Solution, ax: "Axes") -> "Axes":

@@ -169,7 +169,7 @@ def test_the_command_draws_a_map_and_finds_the_optimum(text, tmp_path, monkeypat
     assert (tmp_path / "map.png").stat().st_size > 5000
 
 
-@pytest.mark.parametrize("text", ["1 0 0\n2 5\n", "1 0 0\n1 1 1\n", "1 0 0\n2 0,5 1\n"])
+@pytest.mark.parametrize("text", ["1 0 0\n2 5\n", "1 0 0\n1 1 1\n", "1 0.5 0\n2 0,5 1\n"])
 def test_a_bad_node_file_is_an_error_with_its_line(text, tmp_path):
     (path := tmp_path / "nodes.tntp").write_text(text)
     with pytest.raises(equilib.InvalidFile, match="line 2"):

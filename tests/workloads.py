@@ -60,6 +60,7 @@ PATHS = {
     "dense": lambda: solve(problems.dense(200)),
     "pivots": lambda: repr(solve(problems.harker())),
     "nonlinear": lambda: solve(problems.cournot()),
+    "assign": lambda: equilib.roads.assign(TWO_LINKS, {(1, 2): 7}),
     "roads": lambda: solve(problems.Wardrop(TWO_LINKS, {(1, 2): 7})),
 }
 

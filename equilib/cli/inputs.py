@@ -61,15 +61,14 @@ def method(word: str, get: Callable[[str], Any]) -> Any:
     return name if name == "auto" else get(name)(**keywords(options))
 
 
-def problem(source: str, parameters: dict[str, Any], trips: str | None = None) -> VI:
+def problem(source: str, parameters: dict[str, Any]) -> VI:
     """The problem in a file, or the gallery's of that name."""
-    if trips is not None:
-        _require_known(parameters, ["toll_weight", "distance_weight", "limits"], "A road network")
-        return problems.tntp(source, trips, **parameters)
-    if Path(source).suffix.lower() == ".tntp":
-        raise InvalidOption(f"{source} is a road network: give its trips with --trips FILE.")
+    if Path(source).suffix.lower() in (".tntp", ".csv"):
+        raise InvalidOption(
+            f"To read {source} as a road network, give its trips with --trips FILE."
+        )
     if source not in problems.available() and (Path(source).suffix or os.path.exists(source)):
-        _require_known(parameters, [], "A file")
+        require_known(parameters, [], "A file")
         loaded = files.load(source)
         if not isinstance(loaded, VI):
             raise InvalidFile(f"{source} holds a solution, not a problem.")
@@ -77,7 +76,7 @@ def problem(source: str, parameters: dict[str, Any], trips: str | None = None) -
     make = problems.get(source)
     signature = inspect.signature(make)
     if all(p.kind is not p.VAR_KEYWORD for p in signature.parameters.values()):
-        _require_known(parameters, list(signature.parameters), source)
+        require_known(parameters, list(signature.parameters), source)
     try:
         signature.bind(**parameters)
     except TypeError as error:
@@ -85,7 +84,7 @@ def problem(source: str, parameters: dict[str, Any], trips: str | None = None) -
     return make(**parameters)
 
 
-def _require_known(parameters: dict[str, Any], known: list[str], owner: str) -> None:
+def require_known(parameters: dict[str, Any], known: list[str], owner: str) -> None:
     for key in parameters.keys() - known:
         raise InvalidOption(f"{owner} has no parameter {key!r}. {suggest(key, known)}")
 

@@ -12,7 +12,7 @@ from equilib.verdict.certificates import Certificate
 from equilib.verdict.residuals import Residuals
 
 if TYPE_CHECKING:
-    from equilib.problems.roads.traffic import Traffic
+    from equilib.roads.traffic import Traffic
 
 T = TypeVar("T")
 

@@ -6,11 +6,11 @@ from equilib.problems.gallery.classics import braess, cournot, harker, kojima_sh
 from equilib.problems.gallery.energy import power, scenarios
 from equilib.problems.gallery.paper import ev_charging, market, traffic
 from equilib.problems.gallery.synthetic import dense, grid, random_game
-from equilib.problems.roads.network import Network
-from equilib.problems.roads.tntp import read_network, read_nodes, read_trips, tntp
+from equilib.problems.roads.tntp import tntp
 from equilib.problems.roads.wardrop import Wardrop
 from equilib.problems.vi import VI
 from equilib.registry import Registry
+from equilib.roads import Network, read_network, read_nodes, read_trips
 
 _registry = Registry[Callable[..., VI]]("problem", "equilib.problems")
 for _built_in in (

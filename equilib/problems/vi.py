@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
 from numbers import Integral
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -17,6 +17,15 @@ from equilib.problems.operators import as_operator
 from equilib.problems.players import Players
 from equilib.problems.polyhedron import checked_bounds, checked_offset, checked_rows
 from equilib.problems.spectrum import least_symmetric_eigenvalue
+
+
+class Specialty(NamedTuple):
+    """A structure that a problem has, and for which an algorithm of its own exists."""
+
+    need: str  # The name of the `Need` that it meets.
+    algorithm: str
+    reason: str  # Why `auto` tries that algorithm first.
+    fallback_up_to: int  # With more unknowns, a general algorithm is too costly to fall back on.
 
 
 class VI(ABC):
@@ -101,6 +110,9 @@ class VI(ABC):
 
     def _local_game(self, x: Vector) -> LocalGame | None:
         """For the search for gains: the game around x, if costs are known and may not be convex."""
+        return None
+
+    def _specialty(self) -> Specialty | None:
         return None
 
     def _views(self, x: Vector, y: Vector) -> dict[str, Callable[[], Any]]:

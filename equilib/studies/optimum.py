@@ -35,6 +35,7 @@ def system_optimum(roads: Wardrop, **options: Any) -> SystemOptimum:
     """The routes that make the drivers' total cost least, and the tolls that bring them about.
 
     The cost is counted in time: each driver's travel time, plus its charges over its value of time.
+    A vehicle's cost counts as often as its car equivalents.
 
     Parameters
     ----------
@@ -44,7 +45,8 @@ def system_optimum(roads: Wardrop, **options: Any) -> SystemOptimum:
     if not isinstance(roads, Wardrop):
         raise InvalidProblem(f"system_optimum needs a Wardrop, not a {type(roads).__name__}.")
     optimum, equilibrium = solve(roads.with_marginal_costs(), **options), solve(roads, **options)
-    flows, worth = roads.link_flows(optimum.x), roads.worth.repeat(roads.streams.usable.sum(axis=1))
-    least, selfish = (s.x @ (roads.operator(s.x) / worth) for s in (optimum, equilibrium))
+    flows, weights = roads.link_flows(optimum.x), roads.cars / roads.worth
+    weights = weights.repeat(roads.streams.usable.sum(axis=1))
+    least, selfish = (s.x @ (weights * roads.operator(s.x)) for s in (optimum, equilibrium))
     ratio = (selfish / least if least else 1.0) if optimum.solved and equilibrium.solved else np.nan
-    return SystemOptimum(optimum, equilibrium, flows * roads.network.slopes(flows), float(ratio))
+    return SystemOptimum(optimum, equilibrium, flows * roads.link_slopes(flows), float(ratio))

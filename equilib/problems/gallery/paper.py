@@ -11,8 +11,8 @@ from equilib.errors import InvalidProblem
 from equilib.problems.builder import GameBuilder
 from equilib.problems.gallery.parameters import Count, Range, Real, Seed, Share, gallery_problem
 from equilib.problems.game import QuadraticGame
-from equilib.problems.roads.network import Network
-from equilib.problems.roads.tntp import read_network
+from equilib.roads.files import read_network
+from equilib.roads.network import Network
 
 
 def _price_factors(players: int, k: float | None) -> Vector:

@@ -1,1 +1,1 @@
-"""Road networks, and the equilibria of their traffic."""
+"""Traffic assignment as a VI, with a variable for each origin and link."""

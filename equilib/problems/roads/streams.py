@@ -1,18 +1,19 @@
 """The trips of one class of driver from one origin are a stream, with its own flow on each link."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from equilib._support.arrays import Indices, Mask, Matrix, Vector, as_numbers
+from equilib._support.arrays import Indices, Mask, Matrix, Vector
 from equilib._support.jit import kernel
 from equilib._support.memory import require_memory
-from equilib.errors import InvalidProblem
-from equilib.problems.roads.network import Network, Star
+from equilib.roads.bushes import Bushes
+from equilib.roads.demand import Batch
+from equilib.roads.network import Network, Star
+from equilib.roads.shortest_paths import batched
 
-Trips = Mapping[tuple[int, int], float]
+_FLOATS = 40.0  # For each stream and link, in the VI and its verdict.
 
 
 class Streams(NamedTuple):
@@ -40,48 +41,53 @@ class Streams(NamedTuple):
         arrays = np.broadcast_to([1.0, -1.0], ends.shape)[counted], ends[counted], starts
         return sp.csc_array(arrays, shape=(np.count_nonzero(self.balanced), len(ends))).tocsr()
 
+    def batches(self, demand: Vector, ends: Mask) -> list[Batch]:
+        """The pairs that `ends` marks in a table of streams by nodes."""
+        batches = []
+        for kind in np.unique(self.kind).tolist():
+            own = self.kind == kind
+            rows, nodes = ends[own].nonzero()
+            pairs = self.origin[own], rows, nodes, demand[own][rows, nodes]
+            batches += [Batch(kind, batch) for batch in batched(*pairs, self.usable.shape[1])]
+        return batches
 
-def find_streams(network: Network, classes: list[Trips]) -> tuple[Streams, Vector]:
+    def bushes(self, x: Vector, batches: list[Batch]) -> list[Bushes]:
+        """The links that x uses, unsorted."""
+        flows, bushes, first = self.spread(x, self.usable), [], 0
+        for _, pairs in batches:
+            own, first = flows[first : first + len(pairs.origins)], first + len(pairs.origins)
+            rows, links = (own > 0).nonzero()
+            starts = rows.searchsorted(np.arange(len(own) + 1))
+            bushes.append(Bushes(starts, links.astype(np.uint32), own[rows, links]))
+        return bushes
+
+    def x(self, bushes: list[Bushes]) -> Vector:
+        flows, first = np.zeros(self.usable.shape), 0
+        for own in bushes:
+            flows[first + own.rows(), own.links] = own.flows
+            first += len(own.starts) - 1
+        return flows[self.usable]
+
+
+def find_streams(network: Network, batches: list[Batch]) -> tuple[Streams, Vector]:
     """The streams, and a table of the trips that each ends at each node."""
-    kinds, origins, tables = [], [], []
-    for kind, trips in enumerate(classes):
-        pairs, volumes = _checked(trips)
-        starts, stream = np.unique(network.positions(pairs[:, 0]), return_inverse=True)
-        require_memory(40.0 * len(starts) * len(network), "This network", "Use fewer origins.")
-        tables.append(table := np.zeros((len(starts), len(network.nodes))))
-        table[stream, network.positions(pairs[:, 1])] = volumes
-        kinds.append(np.full(len(starts), kind))
-        origins.append(starts)
-    origin, demand = np.concatenate(origins), np.vstack(tables)
-    if not len(origin):
-        raise InvalidProblem("There are no trips between different zones.")
+    origin = np.concatenate([pairs.origins for _, pairs in batches], dtype=np.int64)
+    kind = np.concatenate([np.full(len(pairs.origins), kind) for kind, pairs in batches])
+    remedy = "Use equilib.roads.assign, which builds no VI."
+    require_memory(_FLOATS * len(origin) * len(network), "This network", remedy)
+    demand, first = np.zeros((len(origin), len(network.nodes))), 0
+    for _, pairs in batches:
+        demand[first + pairs.rows(), pairs.destinations] = pairs.volumes
+        first += len(pairs.origins)
     usable, reached = network.open_to(network.nodes[origin][:, None]), np.zeros(demand.shape, bool)
     reached[np.arange(len(origin)), origin], leads_on = True, demand > 0
     queue, (tails, heads) = np.empty(len(network.nodes), np.int64), network.ends
     _search(network.leaving, heads, usable, reached, queue)
-    for stream, node in np.argwhere(leads_on & ~reached)[:1]:
-        ends = network.nodes[[origin[stream], node]]
-        raise InvalidProblem(f"No route leads from node {ends[0]} to node {ends[1]}.")
     usable &= reached[:, tails]
     _search(network.entering, tails, usable, leads_on, queue)
     usable &= leads_on[:, heads]
     leads_on[np.arange(len(origin)), origin] = False
-    return Streams(np.concatenate(kinds), origin, usable, leads_on), demand
-
-
-def _checked(trips: Any) -> tuple[Indices, Vector]:
-    """The pairs of different zones that have trips, and those trips."""
-    pairs = as_numbers("A pair of zones", list(trips))
-    if len(trips) and pairs.shape != (len(trips), 2):
-        raise InvalidProblem("trips must map pairs (origin, destination) to numbers.")
-    pairs, volumes = pairs.reshape(-1, 2), as_numbers("A demand", list(trips.values()))
-    for k in np.flatnonzero(~((volumes >= 0) & (volumes < np.inf)))[:1]:
-        origin, destination = list(trips)[k]
-        raise InvalidProblem(f"The demand from {origin} to {destination} is {volumes[k]}.")
-    if (pairs != pairs.round()).any():
-        raise InvalidProblem("A zone in trips is not a node's whole number.")
-    kept = (volumes > 0) & (pairs[:, 0] != pairs[:, 1])
-    return pairs[kept].astype(np.int64), volumes[kept]
+    return Streams(kind, origin, usable, leads_on), demand
 
 
 @kernel

@@ -2,35 +2,41 @@
 
 import copy
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
 
-from equilib._support.arrays import Matrix, Vector, as_limits, as_vector
-from equilib.errors import InvalidProblem, suggest
+from equilib._support.arrays import Matrix, Vector, as_vector
+from equilib.errors import InvalidProblem, UnsupportedProblem
 from equilib.problems.operators import LowRankUpdate
+from equilib.problems.roads import own_law
 from equilib.problems.roads.circling import without_circling
-from equilib.problems.roads.network import Network
 from equilib.problems.roads.streams import find_streams
-from equilib.problems.roads.traffic import Traffic
-from equilib.problems.vi import VI
+from equilib.problems.vi import VI, Specialty
+from equilib.roads.bushes import imbalance
+from equilib.roads.limits import limit_error
+from equilib.roads.network import Network
+from equilib.roads.scenario import Scenario
+from equilib.roads.traffic import DEFAULT_GAP, Traffic
+from equilib.status import Status
+
+# On more unknowns, newton takes gigabytes.
+_ROADS = Specialty("ROADS", "bush", "this is a road network", fallback_up_to=60_000)
 
 
 class Wardrop(VI):
-    """Traffic assignment, in link flows by class and origin.
+    """Traffic assignment as a VI, in link flows by class and origin.
 
-    A link costs a driver its time, multiplied by the driver's value of time, plus its charges.
+    `equilib.roads.assign` finds the same flows with far less memory.
 
     Parameters
     ----------
     network : the roads
-    trips : {(origin, destination): demand}; or, for several classes of driver, {name: such trips}.
-        Trips within a zone use no link.
-    values_of_time : {name of a class: what a unit of time is worth to it}; by default 1
-    toll_weight, distance_weight : a link's charges are these times its toll and its length
-    limits : the most flow on each link, or on all, infinite for none; or {link's index: limit}
+    trips, values_of_time, car_equivalents : as for `assign`
+    toll_weight, distance_weight, limits, drop_unreachable : likewise
     name : the problem's name
     """
 
@@ -39,37 +45,42 @@ class Wardrop(VI):
     def __init__(
         self,
         network: Network,
-        trips: Mapping[Any, Any],
+        trips: Any,
         *,
         values_of_time: Mapping[str, float] | None = None,
+        car_equivalents: Mapping[str, float] | None = None,
         toll_weight: float = 0.0,
         distance_weight: float = 0.0,
         limits: Any = None,
+        drop_unreachable: bool = False,
         name: str = "",
     ) -> None:
-        named = isinstance(next(iter(trips.values()), None), Mapping)
-        classes = dict(trips) if named else {"all": trips}
-        if not all(isinstance(own, Mapping) for own in classes.values()):
-            raise InvalidProblem(
-                "trips must map pairs of zones to numbers, or names to such trips."
-            )
-        self.network, self.classes = network, tuple(classes)
-        self.streams, demand = streams, _ = find_streams(network, list(classes.values()))
-        self.worth = _values_of_time(values_of_time or {}, self.classes)[streams.kind]
-        self.fixed_costs = network.per_link("toll_weight", toll_weight) * network.toll
-        self.fixed_costs += network.per_link("distance_weight", distance_weight) * network.length
-        self._delays, self._is_marginal = np.zeros(len(network)), False
+        if not isinstance(network, Network):
+            raise InvalidProblem(f"network must be a Network, not a {type(network).__name__}.")
+        self._given = given = Scenario.checked(
+            network,
+            trips,
+            values_of_time=values_of_time,
+            car_equivalents=car_equivalents,
+            toll_weight=toll_weight,
+            distance_weight=distance_weight,
+            limits=limits,
+            drop_unreachable=drop_unreachable,
+        )
+        self.network, self.classes, self.fixed_costs = network, given.demand.classes, given.charges
+        self.streams, demand = streams, _ = find_streams(network, given.demand.batches)
+        self.worth, self.cars = given.worth[streams.kind], given.cars[streams.kind]
         self._stream, self._link = (places.astype(np.int32) for places in streams.usable.nonzero())
-        n, most = len(self._link), _limits(limits, len(network))
-        arrays = np.ones(n), self._link, np.arange(n + 1, dtype=np.int32)
+        n = len(self._link)
+        arrays = self.cars[self._stream], self._link, np.arange(n + 1, dtype=np.int32)
         self._to_links = sp.csr_array(arrays, (n, len(network)))
-        self.limited, self._sent = np.flatnonzero(np.isfinite(most)), demand.sum(axis=1)
+        self.limited, self._sent = np.flatnonzero(np.isfinite(given.limits)), demand.sum(axis=1)
         # Flow could circle free links without end; no route needs more than its origin sends.
         self._free = (network.free_flow_time + self.fixed_costs == 0)[self._link]
         super().__init__(
             n,
             A=-self._to_links[:, self.limited].T,
-            b=most[self.limited],
+            b=given.limits[self.limited],
             G=streams.balances(network),
             h=demand[streams.balanced],
             lb=0.0,
@@ -80,13 +91,14 @@ class Wardrop(VI):
 
     @property
     def is_plain(self) -> bool:
-        """Whether it has the costs of `time_law`, and updates have changed only b and h."""
-        kind = type(self)
-        laws = kind.operator, kind.link_costs, type(self.network).times
-        if laws != (Wardrop.operator, Wardrop.link_costs, Network.times):
+        """Whether `scenario` describes it: its law is built in, and only b and h were updated."""
+        if self._own_law() is not None or type(self).operator is not Wardrop.operator:
             return False
         ours = zip(self._structure, (self.A, self.G, self.lb, self.ub), strict=True)
         return all(first is now for first, now in ours) and bool(self.h.min() >= 0)
+
+    def _specialty(self) -> Specialty | None:
+        return _ROADS if self.is_plain else None
 
     def _assign(self, data: dict[str, Any]) -> None:
         super()._assign(data)
@@ -99,14 +111,37 @@ class Wardrop(VI):
         """The trips that each stream ends at each node."""
         return self.streams.spread(self.h, self.streams.balanced)
 
-    def time_law(self) -> tuple[Vector, Vector, Vector, Vector]:
-        """Drivers reckon a link's time as base + rise * (flow * per_capacity) ** power."""
-        base, rise, per_capacity, power = self.network.law()
-        return base + self._delays, rise * self._crowding, per_capacity, power
+    def scenario(self) -> Scenario:
+        """The present data, as `equilib.roads` takes them."""
+        trips, limits = self.demand(), np.full(len(self.network), np.inf)
+        limits[self.limited] = self.b[: len(self.limited)]
+        demand = replace(self._given.demand, batches=self.streams.batches(trips, trips > 0))
+        return replace(self._given, demand=demand, limits=limits, charges=self.fixed_costs)
+
+    def _own_law(self) -> own_law.Costs | None:
+        """The user's own, if any. It is that of these roads without marginal costs."""
+        if type(self).link_costs is not Wardrop.link_costs:
+            return self._with(is_marginal=False).link_costs
+        return self.network.times if self.network.has_own_law else None
+
+    def link_slopes(self, flows: Vector) -> Vector:
+        """The derivative of each link's cost under the law in use, without marginal costs."""
+        law, network = self._own_law(), self.network
+        has_slopes = type(network).slopes is not Network.slopes and law == network.times
+        if law is None or has_slopes:
+            return network.slopes(flows)
+        return own_law.slopes(law, flows, network.is_open)
 
     def _reckoned(self, flows: Vector) -> Vector:
-        times = self.network.times(flows) + self._delays
-        return times + flows * self.network.slopes(flows) if self._is_marginal else times
+        times = self.network.times(flows) + self._given.added_times
+        return times + flows * self.link_slopes(flows) if self._given.is_marginal else times
+
+    def _reckoned_slopes(self, flows: Vector) -> Vector:
+        if not self._given.is_marginal:
+            return self.link_slopes(flows)
+        if self._own_law() is None:
+            return self.network.law().marginal_slopes(flows)
+        return own_law.slopes(self.link_costs, flows, self.network.is_open)
 
     def _costs(self, flows: Vector, worth: Any, links: Any) -> Vector:
         costs = self.link_costs(flows)[links]
@@ -117,36 +152,32 @@ class Wardrop(VI):
     def operator(self, x: Vector) -> Vector:
         return self._costs(self._totals(x), self.worth[self._stream], self._link)
 
-    @property
-    def _crowding(self) -> Any:
-        return 1 + self.network.power * self._is_marginal
-
     def jacobian(self, x: Vector) -> Matrix:
-        U, slopes = copy.copy(self._to_links), self.network.slopes(self._totals(x)) * self._crowding
+        U, slopes = copy.copy(self._to_links), self._reckoned_slopes(self._totals(x))
         U.data = self.worth[self._stream] * slopes[self._link]
         return LowRankUpdate(sp.csr_array((self.n, self.n)), U, self._to_links)
 
     def initial_point(self) -> Vector:
         """Every link at its capacity, where its time is typical of a congested network."""
         network, sent = self.network, self._sent[self._stream]
-        users = np.bincount(self._link, minlength=len(network))
-        shares = (network.capacity / np.maximum(users, 1))[self._link]
+        users = np.bincount(self._link, self._to_links.data, len(network))
+        shares = network.capacity[self._link] / users[self._link]
         return np.where(shares > 0, np.minimum(shares, sent), sent)
 
     def _totals(self, x: Vector) -> Vector:
         return x @ self._to_links
 
     def link_flows(self, x: Any) -> Vector:
-        """The total flow on each link, in the network's order, less any that circles for free.
+        """The car equivalents on each link, in the network's order, less any that circle for free.
 
         Parameters
         ----------
         x : a solution's x
         """
-        return sum(self.class_flows(x).values(), np.zeros(len(self.network)))
+        return self._given.in_cars(np.array([*self.class_flows(x).values()]))
 
     def class_flows(self, x: Any) -> dict[str, Vector]:
-        """As `link_flows`, for each class of driver by its name.
+        """As `link_flows`, but the vehicles of each class of driver, by its name.
 
         Parameters
         ----------
@@ -187,29 +218,42 @@ class Wardrop(VI):
         ----------
         tolls : in units of time. Each class pays its value of time times this.
         """
-        twin = copy.copy(self)
-        twin._delays = self._delays + self.network.per_link("tolls", tolls)
-        return twin
+        return self._with(
+            added_times=self._given.added_times + self.network.per_link("tolls", tolls)
+        )
 
     def with_marginal_costs(self) -> Self:
         """The same roads, on which drivers also count the time that they cost others.
 
         Its equilibrium is the system optimum of these roads.
         """
+        x = self.initial_point()
+        if (law := self._own_law()) is not None:
+            own_law.require_separable(law, self._totals(x))
+        if type(self).operator is not Wardrop.operator:
+            low, high = (self.operator(at) - Wardrop.operator(self, at) for at in (x / 2, x))
+            if not np.allclose(low, high, 1e-9, 0):
+                raise UnsupportedProblem(
+                    "The system optimum cannot follow a law that is given by overriding "
+                    "`operator`. Override the network's `times`, or `link_costs`."
+                )
+        return self._with(is_marginal=True)
+
+    def _with(self, **changes: Any) -> Self:
         twin = copy.copy(self)
-        twin._is_marginal = True
+        twin._given = replace(self._given, **changes)
         return twin
 
     def describe_limit(self, row: int) -> str:
         """The limit behind a row of A, and so behind an entry of `nu`, in words."""
-        link, network = self.limited[row], self.network
-        return f"the limit on link {link} (node {network.tail[link]} to {network.head[link]})"
+        return f"the limit on {self.network.describe(self.limited[row])}"
 
     def _labels(self, key: str, index: int) -> str:
         return self.describe_limit(index)
 
-    def _views(self, x: Vector, y: Vector) -> dict[str, Callable[[], Any]]:
-        return {"traffic": partial(Traffic.on, self, x.copy(), y.copy())}
+    def _class_costs(self, x: Vector, tolls: Vector) -> Vector:
+        flows, classes = self._totals(x), zip(self._given.worth, self._given.cars, strict=True)
+        return np.array([self._costs(flows, w, slice(None)) + cars * tolls for w, cars in classes])
 
     def relative_gap(self, x: Any, nu: Any = None) -> float:
         """The share of the total cost that shortest paths would save. With limits, give `nu`.
@@ -219,31 +263,25 @@ class Wardrop(VI):
         x, nu : those of a solution
         """
         x, network, least = as_vector("x", x, self.n), self.network, 0.0
-        flows, tolls = self._totals(x), self.tolls(np.zeros(len(self.b)) if nu is None else nu)
-        for origin, worth, trips in zip(
-            self.streams.origin, self.worth, self.demand(), strict=True
-        ):
-            costs = self._costs(flows, worth, slice(None)) + tolls
-            least += network.distances(network.nodes[origin], costs)[trips != 0] @ trips[trips != 0]
-        total = float(x @ (self.operator(x) + tolls[self._link]))
+        tolls = self.tolls(np.zeros(len(self.b)) if nu is None else nu)
+        costs, streams = self._class_costs(x, tolls), self.streams
+        for kind, origin, trips in zip(streams.kind, streams.origin, self.demand(), strict=True):
+            distances = network.distances(network.nodes[origin], costs[kind])
+            least += distances[trips != 0] @ trips[trips != 0]
+        total = float(x @ (self.operator(x) + self._to_links @ tolls))
         return float(total - least) / total if total else 0.0
 
+    def _views(self, x: Vector, y: Vector) -> dict[str, Callable[[], Any]]:
+        return {"traffic": partial(self._traffic, x.copy(), y[: len(self.b)].copy())}
 
-def _values_of_time(given: Mapping[str, float], classes: tuple[str, ...]) -> Vector:
-    if not isinstance(given, Mapping):
-        raise InvalidProblem("values_of_time must map the names of classes to numbers.")
-    for name in given.keys() - classes:
-        hint = suggest(str(name), map(str, classes))
-        raise InvalidProblem(f"values_of_time names {name!r}, which is no class. {hint}")
-    values = as_vector("values_of_time", [given.get(name, 1.0) for name in classes])
-    if values.min() <= 0:
-        raise InvalidProblem(f"The value of time of {classes[values.argmin()]!r} must be positive.")
-    return values
-
-
-def _limits(limits: Any, links: int) -> Vector:
-    if isinstance(limits, Mapping):
-        for link in limits.keys() - range(links):
-            raise InvalidProblem(f"limits names link {link!r}, but they run from 0 to {links - 1}.")
-        limits = [limits.get(link) for link in range(links)]
-    return as_limits("limits", limits, links, np.inf)
+    def _traffic(self, x: Vector, nu: Vector) -> Traffic:
+        """It has converged if its gap, limits and balances are within `assign`'s default gap."""
+        scenario, by_class, tolls = self.scenario(), self.class_flows(x), self.tolls(nu)
+        flows, gap = scenario.in_cars(np.array([*by_class.values()])), self.relative_gap(x, nu)
+        bushes = self.streams.bushes(x, batches := scenario.demand.batches)
+        errors = [abs(gap), limit_error(scenario.limits, flows, np.zeros(len(flows)))]
+        errors += map(partial(imbalance, self.network.graph), (b.pairs for b in batches), bushes)
+        status = Status.SOLVED if np.max(errors) <= DEFAULT_GAP else Status.INACCURATE
+        costs = self._with(is_marginal=False)._class_costs(x, tolls)
+        given = self.network, flows, by_class, self.network.times(flows), tolls, gap
+        return Traffic(*given, status, "", (gap,), costs, scenario, bushes)
