@@ -6,14 +6,13 @@ from equilib import algorithms, linsolvers
 from equilib.algorithms import Algorithm, Need
 from equilib.errors import EquilibError, InvalidOption, UnsupportedProblem
 from equilib.linsolvers import LinearSolver
-from equilib.problems.roads.wardrop import Wardrop
 from equilib.problems.vi import VI, AffineVI
 
 Method = TypeVar("Method", Algorithm, LinearSolver)
 
+_GENERAL = {Need.AFFINE, Need.PLAYERS, Need.LINSOLVER, Need.MONOTONE}  # Others are specialties.
 _SMALL = 100  # Unknowns. Up to here all of lemke's pivots take less than a few interior steps.
 _PIVOT_LAST_UP_TO = 1500  # Beyond this, lemke's dense table takes minutes.
-_NEWTON_ON_ROADS = 60_000  # Unknowns. It takes seconds up to here, and gigabytes soon after.
 
 
 def resolve_algorithm(given: str | Algorithm) -> Algorithm | None:
@@ -53,8 +52,9 @@ def require_fit(algorithm: Algorithm, linsolver: LinearSolver | None, problem: V
 def _unmet(needs: frozenset[Need], problem: VI) -> Need | None:
     if Need.AFFINE in needs and not isinstance(problem, AffineVI):
         return Need.AFFINE
-    if Need.ROADS in needs and not (isinstance(problem, Wardrop) and problem.is_plain):
-        return Need.ROADS
+    for need in needs - _GENERAL:
+        if (specialty := problem._specialty()) is None or specialty.need != need.name:
+            return need
     return Need.PLAYERS if Need.PLAYERS in needs and problem.players is None else None
 
 
@@ -84,10 +84,10 @@ def automatic(
             (algorithms.Newton, "its interior steps need no good start"),
             (algorithms.Semismooth, "it makes the most of a start"),
         ]
-        roads: list[tuple[type[Algorithm], str]] = [(algorithms.Bush, "this is a road network")]
-        if linsolver_named or _unmet(algorithms.Bush.needs, problem):
+        if linsolver_named or (specialty := problem._specialty()) is None:
             return nonlinear[::-1] if warm else nonlinear
-        return roads + nonlinear[: size <= _NEWTON_ON_ROADS]
+        own = algorithms.get(specialty.algorithm), specialty.reason
+        return [own, *nonlinear[: size <= specialty.fallback_up_to]]
     interior: list[tuple[type[Algorithm], str]] = [
         (algorithms.PrimalDualIPM, "the operator is affine"),
         (algorithms.LogDomainIPM, "it follows the central path more closely"),
