@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import equilib
-from benchmarks import models, peers
+from benchmarks import models, peers, roads
 from benchmarks.checks import checked, require, require_close
 from benchmarks.timing import peak_megabytes, race, timed
 from equilib import problems
@@ -110,25 +110,6 @@ def batch():
     return *race(ours, theirs), peak_megabytes()
 
 
-def roads(folder, name):
-    """From the files to a gap of 1e-10. pytraf uses all cores too."""
-    import pytraf
-
-    net, trips = (str(Path(folder, f"{name}_{part}.tntp")) for part in ("net", "trips"))
-
-    def ours():
-        return equilib.solve(problems.tntp(net, trips))
-
-    def theirs():
-        network = pytraf.Network.from_tntp(net)
-        return network.assign(pytraf.Demand.from_tntp(network, trips), gap=1e-10)
-
-    traffic, memory, peer = ours().traffic, peak_megabytes(), theirs()
-    require(abs(traffic.gap) <= 1e-10 and peer.converged, "the relative gap")
-    require_close(traffic.times, traffic.network.times(peer.links.flow), 1e-5)
-    return *race(ours, theirs, least=2), memory
-
-
 def python(code, **options):
     return subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, **options)
 
@@ -165,8 +146,7 @@ def rows(tntp_folder):
         for word, summary in ("mean", np.mean), ("worst", np.max):
             yield f"platoon{size}, {word} step", "DAQP", partial(control_loop, *size, summary)
     yield "2,000 steps of platoon(3, 10) as a batch", "DAQP", batch
-    for name in ("SiouxFalls", "Anaheim", "ChicagoSketch"):
-        yield f"{name} roads", "pytraf", tntp_folder and partial(roads, tntp_folder, name)
+    yield from roads.rows(tntp_folder)
     yield "import equilib", "scipy.sparse.linalg and pydantic", importing
     for words in ("solve", "ev-charging"), ("compile",):
         yield f"the first `equilib {' '.join(words)}`", "the second", partial(first_run, *words)
