@@ -39,6 +39,7 @@ nav:
       - modelling.md
       - nonlinear.md
       - roads.md
+      - road-files.md
       - pyomo.md
       - coming-from.md
   - Solving it:
