@@ -1,7 +1,12 @@
 """Natural units for a problem, which do not depend on the units that it came in.
 
-Ruiz's equilibration has many fixed points, and which one it finds depends on the data's units. So
-it starts from the least-squares scaling of Curtis and Reid (1972), which is unique.
+With z = scale * size * (scaled z), the scaled data are
+
+    diag(scale) M diag(scale),    offset * scale / size,    bounds / (scale * size).
+
+Ruiz's equilibration divides each scale by the root of its row's peak, until all peaks are near 1.
+It has many fixed points, and which one it finds depends on the data's units. So it starts from the
+least-squares scaling of `log_fit`, which is unique.
 """
 
 import numpy as np
@@ -9,11 +14,17 @@ import numpy as np
 from equilib._support.arrays import Indices, Vector
 from equilib._support.csr import Csr
 from equilib._support.jit import allocating_kernel, inner_kernel, kernel
-from equilib.kkt.log_fit import OUTLYING, Clues, plain_fit, robust_fit
+from equilib.kkt.log_fit import OUTLYING, ScalingData, plain_fit, robust_fit
 from equilib.linsolvers.matrix import KKTMatrix
 
 _LARGEST_OFFSET = 1e6  # In natural units. It leaves ten digits for the rest of its row.
 _EXTREME = 400.0  # In powers of two: the product of two scales must not overflow.
+_NO_LIMIT = 999.0  # Likewise: as far as a float reaches.
+_SHARED_ROWS = 0.05  # Of the offsets, so many may be large: those of rows that many players share.
+_RUIZ_PASSES, _BALANCED = 20, (0.7, 1.42)  # Scales that move less had peaks within a factor of 2.
+# A limit this near 0 is rounding residue, if another lies beyond it by the second factor.
+_RESIDUE, _RESIDUE_SHARE = 1e-12, 1e-9
+_LONE_RESIDUE = 1e-14  # And one this near, even if no other limit says how large x is.
 
 
 def without_residue(
@@ -28,19 +39,18 @@ def without_residue(
 
 def equilibrate(matrix: KKTMatrix, offset: Vector, lower: Vector, upper: Vector) -> Vector:
     """Scale factors s for z such that the rows of diag(s) M diag(s) peak near 1."""
-    own = _diagonal(matrix.entries, matrix.n, matrix.n + matrix.m)
-    clues = Clues(matrix.entries, own, offset, lower, upper)
-    logs = plain_fit(clues)
+    diagonal = _diagonal(matrix.entries, matrix.n, matrix.n + matrix.m)
+    data = ScalingData(matrix.entries, diagonal, offset, lower, upper)
+    logs = plain_fit(data)
     scale = np.exp2(logs.clip(-_EXTREME, _EXTREME))
     # Whatever has pulled the fit its way by being tiny has made something else large.
     common = scale[-1]
     ceiling = _ceilings(offset, common)
     large = np.count_nonzero(abs(offset) * scale[:-1] * common > 2**OUTLYING)
-    peak = _ruiz(matrix.entries, own, ceiling, scale[:-1])
-    # A few large offsets are normal: those of rows that very many players share.
-    if peak > 2**OUTLYING or 20 * large > np.count_nonzero(offset):
-        scale = np.exp2(robust_fit(clues, 0 * logs).clip(-_EXTREME, _EXTREME))
-        _ruiz(matrix.entries, own, _ceilings(offset, scale[-1]), scale[:-1])
+    peak = _ruiz(matrix.entries, diagonal, ceiling, scale[:-1])
+    if peak > 2**OUTLYING or large > _SHARED_ROWS * np.count_nonzero(offset):
+        scale = np.exp2(robust_fit(data, 0 * logs).clip(-_EXTREME, _EXTREME))
+        _ruiz(matrix.entries, diagonal, _ceilings(offset, scale[-1]), scale[:-1])
     return scale[:-1]
 
 
@@ -54,19 +64,19 @@ def typical_sizes(
 ) -> tuple[float, float]:
     """How far the solution may lie from 0, and how far the limits on x typically lie; scaled.
 
-    The first is the upper quartile of what pushes z away from 0. The rows may yet hold it back.
+    The first is the upper quartile of a projected step from 0. The rows may yet hold it back.
     """
-    pushes = np.empty(len(scale))
-    count, limits = _pushes_and_limits(n, scale, offset, lower, upper, pushes)
+    steps = np.empty(len(scale))
+    count, limits = _steps_and_limits(n, scale, offset, lower, upper, steps)
     quartile = 3 * (count - 1) // 4
-    return float(np.partition(pushes[:count], quartile)[quartile]) if count else 1.0, limits
+    return float(np.partition(steps[:count], quartile)[quartile]) if count else 1.0, limits
 
 
 def sizes_by_component(
-    part: Indices, size: float, factor: float, scale: Vector, *clues: Vector
+    part: Indices, size: float, factor: float, scale: Vector, *vectors: Vector
 ) -> Vector:
-    """`size`, but a part that nothing joins to the rest has its own, if that is `factor` off."""
-    offset, lower, upper = clues
+    """`size`, but a connected component has its own, if that is `factor` off."""
+    offset, lower, upper = vectors
     largest = np.zeros(part.max() + 1)
     np.maximum.at(largest, part, abs(np.clip(-offset * scale, lower / scale, upper / scale)))
     apart = (largest > size * factor**2) | ((largest > 0) & (largest * factor < size))
@@ -84,10 +94,9 @@ def scaled(matrix: KKTMatrix, scale: Vector) -> KKTMatrix:
 def _without_residue(
     rows: Csr, offset: Vector, lower: Vector, upper: Vector
 ) -> tuple[Vector, Vector, Vector]:
-    n, cleaned = rows.width, np.empty((3, len(offset)))
-    reach, farthest = np.empty(len(offset)), 0.0  # How far from 0 each limit lies, along x.
-    for i in range(len(offset)):
-        cleaned[0, i], cleaned[1, i], cleaned[2, i] = offset[i], lower[i], upper[i]
+    n, size = rows.width, len(offset)
+    reach, farthest = np.empty(size), 0.0  # How far from 0 each limit lies, along x.
+    for i in range(size):
         if i < n:
             reach[i] = abs(lower[i]) if lower[i] > -np.inf else 0.0
             reach[i] = max(reach[i], abs(upper[i]) if upper[i] < np.inf else 0.0)
@@ -97,33 +106,32 @@ def _without_residue(
                 peak = max(peak, abs(rows.values[entry]))
             reach[i] = abs(offset[i]) / (peak if peak > 0 else 0.1)
         farthest = max(farthest, reach[i])
-    noise = min(1e-12, 1e-9 * farthest) if farthest > 1e-12 else 1e-14
-    for i in range(len(offset)):
-        if i >= n and reach[i] < noise:
-            cleaned[0, i] = 0.0
-        for side in range(1, 3):
-            if abs(cleaned[side, i]) < noise:
-                cleaned[side, i] = 0.0
-    return cleaned[0], cleaned[1], cleaned[2]
+    noise = min(_RESIDUE, _RESIDUE_SHARE * farthest) if farthest > _RESIDUE else _LONE_RESIDUE
+    new_offset, new_lower, new_upper = np.empty(size), np.empty(size), np.empty(size)
+    for i in range(size):
+        new_offset[i] = 0.0 if i >= n and reach[i] < noise else offset[i]
+        new_lower[i] = 0.0 if abs(lower[i]) < noise else lower[i]
+        new_upper[i] = 0.0 if abs(upper[i]) < noise else upper[i]
+    return new_offset, new_lower, new_upper
 
 
 @allocating_kernel
 def _diagonal(matrix: Csr, n: int, kept: int) -> Vector:
     """The magnitude of the diagonal of D + U V'."""
     starts, columns, values, _ = matrix
-    own, cursor = np.zeros(n), starts[kept:].copy()
+    diagonal, cursor = np.zeros(n), starts[kept:].copy()
     for i in range(n):
         for entry in range(starts[i], starts[i + 1]):
             j = columns[entry]
             if j == i:
-                own[i] += abs(values[entry])
+                diagonal[i] += abs(values[entry])
             elif j >= kept:
                 k = j - kept
                 while cursor[k] < starts[j + 1] and columns[cursor[k]] < i:
                     cursor[k] += 1
                 if cursor[k] < starts[j + 1] and columns[cursor[k]] == i:
-                    own[i] += abs(values[entry] * values[cursor[k]])
-    return own
+                    diagonal[i] += abs(values[entry] * values[cursor[k]])
+    return diagonal
 
 
 @inner_kernel
@@ -133,14 +141,14 @@ def _rough_log2(value: float) -> float:
 
 
 @allocating_kernel
-def _ruiz(matrix: Csr, own: Vector, ceiling: Vector, scale: Vector) -> float:
+def _ruiz(matrix: Csr, diagonal: Vector, ceiling: Vector, scale: Vector) -> float:
     """Return the largest scaled entry that it met."""
     starts, columns, values, _ = matrix
-    n, kept = len(own), len(scale)
+    n, kept = len(diagonal), len(scale)
     peaks, largest = np.zeros(kept), 0.0
-    for _ in range(20):
+    for _ in range(_RUIZ_PASSES):
         for i in range(kept):
-            peaks[i] = own[i] * scale[i] ** 2 if i < n else 0.0
+            peaks[i] = diagonal[i] * scale[i] ** 2 if i < n else 0.0
         for i in range(kept):
             peak = 0.0
             for entry in range(starts[i], starts[i + 1]):
@@ -154,7 +162,7 @@ def _ruiz(matrix: Csr, own: Vector, ceiling: Vector, scale: Vector) -> float:
         for i in range(kept):
             if peaks[i] > 0:
                 before, scale[i] = scale[i], min(scale[i] / np.sqrt(peaks[i]), ceiling[i])
-                balanced &= 0.7 < scale[i] / before < 1.42
+                balanced &= _BALANCED[0] < scale[i] / before < _BALANCED[1]
                 largest = max(largest, peaks[i])
         if balanced:
             break
@@ -162,42 +170,42 @@ def _ruiz(matrix: Csr, own: Vector, ceiling: Vector, scale: Vector) -> float:
 
 
 @kernel
-def _pushes_and_limits(
-    n: int, scale: Vector, offset: Vector, lower: Vector, upper: Vector, pushes: Vector
+def _steps_and_limits(
+    n: int, scale: Vector, offset: Vector, lower: Vector, upper: Vector, steps: Vector
 ) -> tuple[int, float]:
+    """List each nonzero |project(-offset)|. Return the count, and the limits' geometric mean."""
     count = bounds = rows = 0
     of_bounds = of_rows = 0.0
     for i in range(len(scale)):
-        low, high, push = lower[i] / scale[i], upper[i] / scale[i], -offset[i] * scale[i]
-        pushes[count] = abs(min(max(push, low), high))
-        count += pushes[count] != 0
-        if i >= n and push != 0:
-            rows, of_rows = rows + 1, of_rows + _rough_log2(push)
+        low, high, step = lower[i] / scale[i], upper[i] / scale[i], -offset[i] * scale[i]
+        steps[count] = abs(min(max(step, low), high))
+        count += steps[count] != 0
+        if i >= n and step != 0:
+            rows, of_rows = rows + 1, of_rows + _rough_log2(step)
         for bound in (low, high):
             if 0 < abs(bound) < np.inf:
                 bounds, of_bounds = bounds + 1, of_bounds + _rough_log2(bound)
-    return count, 2.0 ** min(
-        of_rows / rows if rows else 999.0, of_bounds / bounds if bounds else 999.0
-    )
+    of_rows = of_rows / rows if rows else _NO_LIMIT
+    return count, 2.0 ** min(of_rows, of_bounds / bounds if bounds else _NO_LIMIT)
 
 
 @allocating_kernel
 def _apply(matrix: Csr, scale: Vector) -> None:
     starts, columns, values, size = matrix
     kept = len(scale)
-    of_columns, peaks = np.zeros(size), np.zeros((2, size - kept))
+    of_columns, u_peaks, v_peaks = np.zeros(size), np.zeros(size - kept), np.zeros(size - kept)
     for i in range(size if size > kept else 0):
         for entry in range(starts[i], starts[i + 1]):
             j = columns[entry]
             if j >= kept:
-                peaks[0, j - kept] = max(peaks[0, j - kept], abs(values[entry]) * scale[i])
+                u_peaks[j - kept] = max(u_peaks[j - kept], abs(values[entry]) * scale[i])
             elif i >= kept:
-                peaks[1, i - kept] = max(peaks[1, i - kept], abs(values[entry]) * scale[j])
+                v_peaks[i - kept] = max(v_peaks[i - kept], abs(values[entry]) * scale[j])
     for j in range(size):
         if j < kept:
             of_columns[j] = scale[j]
         else:
-            of_u, of_v = peaks[0, j - kept], peaks[1, j - kept]
+            of_u, of_v = u_peaks[j - kept], v_peaks[j - kept]
             of_columns[j] = np.sqrt(of_v / of_u) if of_u > 0 and of_v > 0 else 1.0
     for i in range(size):
         of_row = scale[i] if i < kept else 1.0 / of_columns[i]
