@@ -24,6 +24,8 @@ _SHARED_ROWS = 0.05  # Of the offsets, so many may be large: those of rows that 
 _RUIZ_PASSES, _BALANCED = 20, (0.7, 1.42)  # Scales that move less had peaks within a factor of 2.
 # A limit this near 0 is rounding residue, if another lies beyond it by the second factor.
 _RESIDUE, _RESIDUE_SHARE = 1e-12, 1e-9
+_NEGLIGIBLE = 1e-11  # Beside other entries: the rounding of an inverse with condition 1e5.
+_COST_RESIDUE_SHARE = 1e-13  # Less than for limits, since a penalty in f can be vast.
 _LONE_RESIDUE = 1e-14  # And one this near, even if no other limit says how large x is.
 
 
@@ -39,8 +41,10 @@ def without_residue(
 
 def equilibrate(matrix: KKTMatrix, offset: Vector, lower: Vector, upper: Vector) -> Vector:
     """Scale factors s for z such that the rows of diag(s) M diag(s) peak near 1."""
-    diagonal = _diagonal(matrix.entries, matrix.n, matrix.n + matrix.m)
+    diagonal, spread = _diagonal_and_spread(matrix.entries, matrix.n, matrix.n + matrix.m)
     data = ScalingData(matrix.entries, diagonal, offset, lower, upper)
+    if spread < _NEGLIGIBLE:
+        data = _without_negligible_entries(data)
     logs = plain_fit(data)
     scale = np.exp2(logs.clip(-_EXTREME, _EXTREME))
     # Whatever has pulled the fit its way by being tiny has made something else large.
@@ -52,6 +56,27 @@ def equilibrate(matrix: KKTMatrix, offset: Vector, lower: Vector, upper: Vector)
         scale = np.exp2(robust_fit(data, 0 * logs).clip(-_EXTREME, _EXTREME))
         _ruiz(matrix.entries, diagonal, _ceilings(offset, scale[-1]), scale[:-1])
     return scale[:-1]
+
+
+def _without_negligible_entries(data: ScalingData) -> ScalingData:
+    """Drop each entry that is negligible both in its row and in its column; and one of W, in W too.
+
+    An inverse or a product leaves such residue wherever the true entry is 0, and it can outnumber
+    the rest. If one was real after all, its row and column still have others to go by, and Ruiz's
+    equilibration sees it.
+    """
+    n, kept = len(data.diagonal), len(data.offset)
+    M = abs(data.matrix.to_scipy()[:kept, :kept]).tocoo()
+    (rows, columns), peaks = M.coords, np.r_[data.diagonal, np.zeros(kept - n)]
+    np.maximum.at(peaks, rows, M.data)
+    np.maximum.at(peaks, columns, M.data)
+    in_W = (rows < n) & (columns < n)
+    peak_of_W = M.data[in_W].max(initial=data.diagonal.max())
+    beside = np.minimum(np.minimum(peaks[rows], peaks[columns]), np.where(in_W, peak_of_W, np.inf))
+    M.data[M.data < _NEGLIGIBLE * beside] = 0.0
+    M.eliminate_zeros()
+    counts = data.diagonal >= _NEGLIGIBLE * np.minimum(peaks[:n], peak_of_W)
+    return data._replace(matrix=Csr.of(M.tocsr()), diagonal=data.diagonal * counts)
 
 
 def _ceilings(offset: Vector, common: float) -> Vector:
@@ -94,10 +119,11 @@ def scaled(matrix: KKTMatrix, scale: Vector) -> KKTMatrix:
 def _without_residue(
     rows: Csr, offset: Vector, lower: Vector, upper: Vector
 ) -> tuple[Vector, Vector, Vector]:
-    n, size = rows.width, len(offset)
+    n, size, dearest = rows.width, len(offset), 0.0
     reach, farthest = np.empty(size), 0.0  # How far from 0 each limit lies, along x.
     for i in range(size):
         if i < n:
+            dearest = max(dearest, abs(offset[i]))
             reach[i] = abs(lower[i]) if lower[i] > -np.inf else 0.0
             reach[i] = max(reach[i], abs(upper[i]) if upper[i] < np.inf else 0.0)
         else:
@@ -107,31 +133,36 @@ def _without_residue(
             reach[i] = abs(offset[i]) / (peak if peak > 0 else 0.1)
         farthest = max(farthest, reach[i])
     noise = min(_RESIDUE, _RESIDUE_SHARE * farthest) if farthest > _RESIDUE else _LONE_RESIDUE
+    cost_noise = min(_RESIDUE, _COST_RESIDUE_SHARE * dearest)
     new_offset, new_lower, new_upper = np.empty(size), np.empty(size), np.empty(size)
     for i in range(size):
-        new_offset[i] = 0.0 if i >= n and reach[i] < noise else offset[i]
+        is_residue = abs(offset[i]) < cost_noise if i < n else reach[i] < noise
+        new_offset[i] = 0.0 if is_residue else offset[i]
         new_lower[i] = 0.0 if abs(lower[i]) < noise else lower[i]
         new_upper[i] = 0.0 if abs(upper[i]) < noise else upper[i]
     return new_offset, new_lower, new_upper
 
 
 @allocating_kernel
-def _diagonal(matrix: Csr, n: int, kept: int) -> Vector:
-    """The magnitude of the diagonal of D + U V'."""
+def _diagonal_and_spread(matrix: Csr, n: int, kept: int) -> tuple[Vector, float]:
+    """The magnitude of the diagonal of D + U V'; and the least nonzero entry over the largest."""
     starts, columns, values, _ = matrix
     diagonal, cursor = np.zeros(n), starts[kept:].copy()
+    least, largest = np.inf, 0.0
     for i in range(n):
         for entry in range(starts[i], starts[i + 1]):
-            j = columns[entry]
+            j, size = columns[entry], abs(values[entry])
+            least, largest = min(least, size if size else np.inf), max(largest, size)
             if j == i:
-                diagonal[i] += abs(values[entry])
+                diagonal[i] += size
             elif j >= kept:
                 k = j - kept
                 while cursor[k] < starts[j + 1] and columns[cursor[k]] < i:
                     cursor[k] += 1
                 if cursor[k] < starts[j + 1] and columns[cursor[k]] == i:
                     diagonal[i] += abs(values[entry] * values[cursor[k]])
-    return diagonal
+        least, largest = min(least, diagonal[i] or np.inf), max(largest, diagonal[i])
+    return diagonal, least / largest
 
 
 @inner_kernel
