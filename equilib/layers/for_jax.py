@@ -1,58 +1,114 @@
 """The core as a JAX function.
 
-JAX may have no 64-bit numbers, so z travels between the passes as pairs of 32-bit words.
+Only 32-bit numbers cross a callback, since it may run on a thread where JAX has no others. So a
+double travels as a pair of words, along a last axis; and narrower floats travel as float32.
 """
 
-from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from equilib.layers.core import Core
+from equilib._support.arrays import Vector
+from equilib.layers.core import Core, Shape
 
 
-def _in_numpy(function: Callable[..., Any], results: list[Any], *arrays: Any) -> Any:
-    def call(*given: Any) -> Any:
-        found = function(*map(np.asarray, given))
-        return [np.asarray(part, result.dtype) for part, result in zip(found, results, strict=True)]
+@dataclass(frozen=True)
+class _Call:
+    """One way of calling a layer. Its methods are the callbacks, in numpy."""
 
-    if any(isinstance(array, jax.core.Tracer) for array in arrays):
-        return jax.pure_callback(call, results, *arrays, vmap_method="broadcast_all")
-    return [jnp.asarray(part) for part in call(*arrays)]  # So that errors keep their type.
+    core: Core
+    names: tuple[str, ...]
+    eps: float
+    is_double: bool
+
+    def solve(self, *given: Any) -> list[Any]:
+        out, states = self.core.forward(self.names, [*map(_unpack, given)], self.eps)
+        return [_pack(out, self.is_double), _pack(states, True)]
+
+    def pull_back(self, *given: Any) -> list[Any]:
+        weights, states, *arrays = map(_unpack, given)
+        gradients = self.core.backward(self.names, arrays, states, weights)
+        return [_pack(gradient, self.is_double) for gradient in gradients]
+
+    def send(self, array: Any) -> Any:
+        return jax.lax.bitcast_convert_type(array, np.uint32) if self.is_double else array
+
+    def receive(self, array: Any) -> Any:
+        return jax.lax.bitcast_convert_type(array, np.float64) if self.is_double else array
 
 
-def wrap(core: Core) -> Callable[..., Any]:
-    def layer(**inputs: Any) -> Any:
-        names, arrays = list(inputs), [jnp.asarray(value) for value in inputs.values()]
+@dataclass(frozen=True)
+class _Callback:
+    """JAX compiles anew for a callback that equals no earlier one, as closures never do."""
+
+    call: _Call
+    method: str
+
+    def __call__(self, *arrays: Any) -> Any:
+        return getattr(self.call, self.method)(*map(np.asarray, arrays))
+
+    def run(self, results: list[Any], *arrays: Any) -> Any:
+        if any(isinstance(array, jax.core.Tracer) for array in arrays):
+            return jax.pure_callback(self, results, *arrays, vmap_method="broadcast_all")
+        return [jnp.asarray(part) for part in self(*arrays)]  # So that errors keep their type.
+
+
+def _epsilon(dtype: Any) -> float:
+    return float(jnp.finfo(dtype).eps) if jnp.issubdtype(dtype, jnp.floating) else 0.0
+
+
+def _pack(array: Vector, is_double: bool) -> Any:
+    with np.errstate(over="ignore"):
+        return array[..., None].copy().view(np.uint32) if is_double else array.astype(np.float32)
+
+
+def _unpack(array: Any) -> Vector:
+    return np.ascontiguousarray(array).view(float)[..., 0] if array.dtype == np.uint32 else array
+
+
+def _packed(shape: Shape, is_double: bool) -> Any:
+    return jax.ShapeDtypeStruct(*(((*shape, 2), np.uint32) if is_double else (shape, np.float32)))
+
+
+def _forward(call: _Call, *arrays: Any) -> Any:
+    core, sent = call.core, [*map(call.send, arrays)]
+    batch = core.batch_shape(call.names, [array.shape for array in arrays])
+    results = [_packed(batch + core.shape, call.is_double), _packed((*batch, core.size), True)]
+    out, states = _Callback(call, "solve").run(results, *sent)
+    return call.receive(out), (states, *sent)
+
+
+def _backward(call: _Call, saved: Any, weights: Any) -> Any:
+    results = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in saved[1:]]
+    gradients = _Callback(call, "pull_back").run(results, call.send(weights), *saved)
+    return tuple(map(call.receive, gradients))
+
+
+_equilibrium = jax.custom_vjp(
+    lambda call, *arrays: _forward(call, *arrays)[0], nondiff_argnums=(0,)
+)
+_equilibrium.defvjp(_forward, _backward)
+
+
+class JaxLayer:
+    """What `jax_layer` returns."""
+
+    def __init__(self, *arguments: Any) -> None:
+        self._core = Core(*arguments)
+
+    def __call__(self, /, **inputs: Any) -> Any:
+        core, names = self._core, tuple(inputs)
+        arrays = [jnp.asarray(value) for value in inputs.values()]
         shapes, kind = [array.shape for array in arrays], jnp.result_type(float, *arrays)
         batch, leading = core.batch_shape(names, shapes), core.leading(names, shapes)
-        outputs = [
-            jax.ShapeDtypeStruct(batch + core.shape, kind),
-            jax.ShapeDtypeStruct((*batch, 2 * core.size), np.uint32),
-        ]
-
-        def solve(*given: Any) -> Any:
-            out, z = core.forward(names, given)
-            return out, np.ascontiguousarray(z).view(np.uint32)
-
-        def pull_back(weights: Any, words: Any, *given: Any) -> Any:
-            return core.backward(names, given, np.ascontiguousarray(words).view(float), weights)
-
-        def forward(*given: Any) -> Any:
-            out, words = _in_numpy(solve, outputs, *given)
-            return out, (words, *given)
-
-        def backward(saved: Any, weights: Any) -> Any:
-            like = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in saved[1:]]
-            return tuple(_in_numpy(pull_back, like, weights, *saved))
-
-        function = jax.custom_vjp(lambda *given: forward(*given)[0])
-        function.defvjp(forward, backward)
-        pairs = zip(arrays, leading, strict=True)
-        return function(
-            *(jnp.broadcast_to(a.astype(kind), batch + a.shape[len(own) :]) for a, own in pairs)
+        epsilons = [_epsilon(array.dtype) for array in arrays]
+        call = _Call(core, names, core.constraint_error(names, epsilons), kind == np.float64)
+        wide = kind if call.is_double else np.float32
+        whole = (
+            jnp.broadcast_to(array.astype(wide), batch + array.shape[len(own) :])
+            for array, own in zip(arrays, leading, strict=True)
         )
-
-    return layer
+        return _equilibrium(call, *whole).astype(kind)

@@ -1,4 +1,4 @@
-"""The core as a PyTorch function."""
+"""The core as a PyTorch function. Doubles stay on the CPU, since some devices have none."""
 
 from collections.abc import Callable
 from functools import reduce
@@ -7,7 +7,16 @@ from typing import Any
 import numpy as np
 import torch
 
+from equilib._support.arrays import as_numbers
 from equilib.layers.core import Core
+
+# torch.compile would trace into the solver, as if numpy's functions were its own.
+_untraced: Callable[[Callable[..., Any]], Callable[..., Any]] = torch.compiler.disable
+
+
+@_untraced
+def _in_numpy(function: Callable[..., Any], *tensors: Any) -> Any:
+    return tuple(map(torch.from_numpy, function(*(tensor.detach().numpy() for tensor in tensors))))
 
 
 class _InNumpy(torch.autograd.Function):  # type: ignore[misc]
@@ -15,8 +24,7 @@ class _InNumpy(torch.autograd.Function):  # type: ignore[misc]
 
     @staticmethod
     def forward(function: Any, _: Any, *tensors: Any) -> Any:
-        results = function(*(tensor.detach().cpu().double().numpy() for tensor in tensors))
-        return tuple(torch.from_numpy(result).to(tensors[0].device) for result in results)
+        return _in_numpy(function, *tensors)
 
     @staticmethod
     def setup_context(context: Any, inputs: Any, outputs: Any) -> None:
@@ -24,12 +32,11 @@ class _InNumpy(torch.autograd.Function):  # type: ignore[misc]
         context.save_for_backward(outputs[-1], *inputs[2:])
 
     @staticmethod
+    @_untraced
     def backward(context: Any, weights: Any, *_: Any) -> Any:
         if context.pull_back is None:
             raise NotImplementedError("An equilibrium layer has first derivatives only.")
-        z, *tensors = context.saved_tensors
-        gradients = _InNumpy.apply(context.pull_back, None, weights, z, *tensors)
-        return None, None, *(g.to(t.dtype) for g, t in zip(gradients, tensors, strict=True))
+        return None, None, *_InNumpy.apply(context.pull_back, None, weights, *context.saved_tensors)
 
     @staticmethod
     def vmap(batch: Any, axes: Any, function: Any, pull_back: Any, *tensors: Any) -> Any:
@@ -43,26 +50,48 @@ class _InNumpy(torch.autograd.Function):  # type: ignore[misc]
         return results, (0,) * len(results)
 
 
-def wrap(core: Core) -> Callable[..., Any]:
-    def layer(**inputs: Any) -> Any:
-        names = list(inputs)
-        kinds = [v.dtype for v in inputs.values() if torch.is_tensor(v) and v.is_floating_point()]
+class TorchLayer:
+    """What `torch_layer` returns."""
+
+    @_untraced
+    def __init__(self, *arguments: Any) -> None:
+        self._core = Core(*arguments)
+
+    @_untraced
+    def __call__(self, /, **inputs: Any) -> Any:
+        core, names = self._core, list(inputs)
         if not names:
             return torch.from_numpy(core.forward([], [])[0])
         tensors = [
-            v.to_dense() if torch.is_tensor(v) else torch.tensor(np.array(v))
-            for v in inputs.values()
+            value.to_dense() if torch.is_tensor(value) else _as_tensor(name, value)
+            for name, value in inputs.items()
         ]
         shapes = [tensor.shape for tensor in tensors]
         batch, leading = core.batch_shape(names, shapes), core.leading(names, shapes)
-        whole = [
-            t.expand(batch + t.shape[len(own) :]) for t, own in zip(tensors, leading, strict=True)
-        ]
+        epsilons = [torch.finfo(t.dtype).eps if t.is_floating_point() else 0.0 for t in tensors]
+        eps = core.constraint_error(names, epsilons)
         out, _ = _InNumpy.apply(
-            lambda *arrays: core.forward(names, arrays),
-            lambda weights, z, *arrays: core.backward(names, arrays, z, weights),
-            *whole,
+            lambda *arrays: core.forward(names, arrays, eps),
+            lambda weights, states, *arrays: core.backward(names, arrays, states, weights),
+            *(
+                tensor.cpu().double().expand(batch + tensor.shape[len(own) :])
+                for tensor, own in zip(tensors, leading, strict=True)
+            ),
         )
-        return out.to(reduce(torch.promote_types, kinds)) if kinds else out
+        return _like([value for value in inputs.values() if torch.is_tensor(value)], out)
 
-    return layer
+
+def _as_tensor(name: str, value: Any) -> Any:
+    is_narrow = getattr(value, "dtype", None) in (np.dtype(np.float32), np.dtype(np.float16))
+    return torch.from_numpy(np.array(value) if is_narrow else as_numbers(name, value))
+
+
+def _like(given: list[Any], out: Any) -> Any:
+    """In the dtype of the given tensors, and then on their device."""
+    device = next((tensor.device for tensor in given if tensor.device.type != "cpu"), None)
+    kinds = [tensor.dtype for tensor in given if tensor.is_floating_point()]
+    if kinds:
+        out = out.to(reduce(torch.promote_types, kinds))
+    elif device is not None:
+        out = out.float()
+    return out if device is None else out.to(device)

@@ -1,5 +1,6 @@
 """What a layer is made from: a problem, whose inputs are its arrays, or a model."""
 
+import pickle
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,9 @@ class FromProblem:
     def problem(self, data: Data) -> VI:
         return self._problem.replace(**data)
 
+    def moves_constraints(self, name: str) -> bool:
+        return name not in ("W", "f")
+
     def as_vectors(self, rows: Data) -> Data | None:
         """The keywords of `solve_batch`, if these inputs are just that."""
         return rows if rows and rows.keys().isdisjoint("WAG") else None
@@ -51,10 +55,13 @@ class FromModel:
     """It has the model as it is now, and leaves the parameters' values alone."""
 
     def __init__(self, model: Any, output: Any) -> None:
+        import casadi as ca
+
+        from equilib.model.algebra.graphs import depends, stacked
         from equilib.model.derivation.parameter_derivatives import ChainRule
         from equilib.model.session import Session
 
-        d = model._current().derivation
+        d, self._pickled = model._current().derivation, _pickled(model, output)
         if output is None:
             output = np.concatenate([d.parts.refer_to(s).ravel() for s in d.variables.symbols])
         output, self._session = d.parts.ours(output, "The layer's output"), Session(d)
@@ -62,6 +69,17 @@ class FromModel:
         self._spans = {symbol.name: span for symbol, span in d.parameters.spans.items()}
         self.shapes = {symbol.name: symbol.shape for symbol in d.parameters.symbols}
         self._defaults = d.parameter_values()
+        self._in_constraints = np.zeros(d.parameters.size, bool)
+        if depends(constraints := stacked([d.expanded(d.slacks), *d.bounds]), d.parameters.graph):
+            self._in_constraints |= ca.which_depends(constraints, d.parameters.graph, 1, False)
+
+    def __getstate__(self) -> bytes:
+        if isinstance(self._pickled, Exception):
+            raise pickle.PicklingError(f"The layer's model does not pickle: {self._pickled}")
+        return self._pickled
+
+    def __setstate__(self, pickled: bytes) -> None:
+        FromModel.__init__(self, *pickle.loads(pickled))
 
     def _values(self, data: Data) -> Vector:
         values = self._defaults.copy()
@@ -73,6 +91,9 @@ class FromModel:
 
     def problem(self, data: Data) -> VI:
         return self._session.data.at(self._values(data))
+
+    def moves_constraints(self, name: str) -> bool:
+        return bool(self._in_constraints[self._spans[name]].any())
 
     def as_vectors(self, rows: Data) -> Data | None:
         return None
@@ -88,5 +109,15 @@ class FromModel:
         return self._chain.value(z, self._values(data)).reshape(self.shape)
 
     def pull_back(self, at: Sensitivity, data: Data, z: Vector, weights: Vector) -> Data:
-        gradient = self._chain.gradient(at, z, self._values(data), weights)
+        every = np.arange(len(self._defaults))
+        entries = np.concatenate([every[self._spans[name]] for name in data])
+        gradient = self._chain.gradient(at, z, self._values(data), weights, entries)
         return {name: gradient[self._spans[name]].reshape(self.shapes[name]) for name in data}
+
+
+def _pickled(model: Any, output: Any) -> bytes | Exception:
+    """Taken at once, since the model may change. A fault matters only if the layer is pickled."""
+    try:
+        return pickle.dumps((model, output))
+    except Exception as error:
+        return error.with_traceback(None)
