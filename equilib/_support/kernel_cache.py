@@ -17,11 +17,11 @@ from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
-import llvmlite
 import numba
 from numba.core import caching, compiler, serialize, sigutils
 from numba.misc.appdirs import AppDirs
 
+from equilib._support.jit import library
 from equilib._version import __version__
 
 _DIGEST_SIZE = sha256().digest_size
@@ -74,7 +74,7 @@ class KernelCache(caching.NullCache):  # type: ignore[misc]
 
     def _file_name(self, arguments: tuple[Any, ...], codegen: Any) -> str:
         """It holds what may differ among users of one folder. An edited kernel keeps its name."""
-        versions = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__
+        versions = sys.implementation.cache_tag, numba.__version__, library("llvmlite").__version__
         checks = numba.config.BOUNDSCHECK
         variant = [*map(str, arguments), codegen.magic_tuple(), versions, checks]
         return f"{self._source.stem}.{self._function.__name__}-{_short_digest(variant)}.nbc"

@@ -62,8 +62,8 @@ def _cgroup_folders(controller: str, membership: str, root: str) -> Iterator[Pat
     groups = {Path("/")}
     with suppress(OSError, ValueError):
         for line in Path(membership).read_text().splitlines():
-            _, controllers, group = line.split(":", 2)
+            _, controllers, own = line.split(":", 2)
             if not controllers or controller in controllers.split(","):
-                groups |= {Path(group), *Path(group).parents}
+                groups |= {Path(own), *Path(own).parents}
     for group in groups:
         yield from (Path(f"{root}{group}"), Path(f"{root}/{controller}{group}"))

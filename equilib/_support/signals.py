@@ -54,7 +54,7 @@ def handlers_kept_from_metis() -> Iterator[None]:
         try:
             top.value = _MAX_JBUFS - 2
             # In one instruction of Python, so that no other thread gets a turn between the two.
-            list(map(operator.call, (metis.gk_sigtrap, take_back)))
+            list(map(operator.call, (metis.gk_sigtrap, take_back)))  # type: ignore[arg-type]
             yield
         finally:
             if top.value == _MAX_JBUFS - 1:  # METIS was never entered.
