@@ -195,3 +195,12 @@ def test_an_error_in_the_users_operator_still_reaches_the_user():
     problem = equilib.NonlinearVI(lambda x: [1 / int(x[0] < 3) * (x[0] - 5)], 1)
     with pytest.raises(ZeroDivisionError):
         equilib.solve(problem)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_data_of_any_magnitude_give_a_status(seed):
+    rng = np.random.default_rng(seed)
+    W, A = rng.normal(size=(2, 3, 3)) * 10 ** rng.uniform(-300, 300, (2, 3, 3))
+    problem = equilib.AffineVI(W, W[0], A=A, b=abs(A[0]).clip(max=1e19))
+    found = equilib.solve(problem, ["auto", "log-ipm", "lemke", "fbf"][seed % 4], max_iter=40)
+    assert found.solved == (found.residuals.worst <= 1e-8 and found.certificate is None)

@@ -155,6 +155,9 @@ class _Search:
         return certify(vi.judge, y * vi.unit[n:], extent, d * unit, x)
 
     def _linprog(self, cost: Vector, **program: Any) -> Vector | None:
+        data = cost, *(value for key, value in program.items() if key != "bounds")
+        if not all(np.isfinite(part.data if sp.issparse(part) else part).all() for part in data):
+            return None  # Scaling has overflowed.
         linprog = library("scipy.optimize").linprog
         options = {
             "time_limit": min(max(self.deadline - clock(), 0.01), _MOST_SECONDS),

@@ -11,10 +11,12 @@ import numpy as np
 
 from equilib._support.arrays import Vector
 from equilib.optimality.candidate import ROUNDING, Candidate, Gain
-from equilib.optimality.rays import feasible_rays
+from equilib.optimality.rays import RESIDUE, feasible_rays
 
-# Lengths in units of x's own size: close together where valleys are likeliest, then sparse.
-_LENGTHS = 2.0 ** np.r_[-7, -5, -3, -2:3:0.5, 3:7, 8:16:2, 16:41:6]
+# In units of x's own size, and closest where valleys are likeliest. An x of zero has no size, so
+# its lengths double throughout. Between wider steps a valley may leave no trace in the samples.
+_LENGTHS = 2.0 ** np.r_[-10, -7, -5, -4, -3, -2:3:0.5, 3:17, 18:42:2]
+_LENGTHS_FROM_ZERO = 2.0 ** np.arange(-20, 21)
 # Shares of the way to the ray's end. That is often 0, near which a price's magnitude matters.
 _SHARES = np.r_[np.arange(1, 8) / 8, 1 - 2.0 ** -np.array([4, 6, 9, 14]), 1]
 _NARROWINGS = 10  # Each leaves 0.62 of a valley's width.
@@ -76,10 +78,16 @@ class _Ray:
     def _costs(self, lengths: Vector) -> Vector:
         return np.fmin(self._at.game.lone_costs(self.point(lengths)), np.inf)
 
+    def _ladder(self) -> Vector:
+        players = self._at.game.players
+        sized = (abs(self._at.x[: len(players.owners)]) > RESIDUE) & (self._direction != 0)
+        has_size = np.logical_or.reduceat(sized, players.offsets[:-1])
+        return np.where(has_size, _LENGTHS[:, None], _LENGTHS_FROM_ZERO[:, None])
+
     def sample(self, here: Vector) -> tuple[Vector, Vector]:
         """Lengths, and the costs there."""
         ends = np.where(self._longest < np.inf, self._longest, 0.0)
-        spread = np.minimum(_LENGTHS[:, None], self._longest), _SHARES[:, None] * ends
+        spread = np.minimum(self._ladder(), self._longest), _SHARES[:, None] * ends
         lengths = np.sort(np.vstack([0 * ends, *spread]), axis=0)
         lengths = lengths[np.r_[True, np.diff(lengths, axis=0).any(axis=1)]]
         costs = np.vstack([here, *map(self._costs, lengths[1:])])

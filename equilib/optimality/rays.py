@@ -13,7 +13,7 @@ from equilib.problems.operators import split_by_owner
 
 _BUDGET = 64  # Directions times variables. One pair of directions is tried in any case.
 _RANDOM = 2  # Directions, beside those along the axes.
-_RESIDUE = 1e-12  # So small a variable is zero, and says nothing of its own size.
+RESIDUE = 1e-12  # So small a variable is zero, and says nothing of its own size.
 _MAX_ROWS = 500  # Of one player. With more, a ray is dear to find and is soon blocked.
 
 
@@ -24,7 +24,7 @@ def feasible_rays(at: Candidate) -> Iterator[tuple[Vector, Vector]]:
     if not (roaming := at.game.suspects & np.logical_not(at.game.confined)).any():
         return
     x, lb, ub = at.x[:n], at.problem.lb[:n], at.problem.ub[:n]
-    sizes = np.where(abs(x) > _RESIDUE, abs(x), np.minimum(1.0, ub - lb))
+    sizes = np.where(abs(x) > RESIDUE, abs(x), np.minimum(1.0, ub - lb))
     at_lower, at_upper = x - lb <= ACTIVE * sizes, ub - x <= ACTIVE * sizes
     rows = _OwnRows(at, sizes * ~(at_lower | at_upper), roaming)
     for k, shares in enumerate(_directions(x, players.offsets, owners)):
