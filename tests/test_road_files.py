@@ -109,6 +109,8 @@ def test_faults_in_trips_are_placed(file):
         read_trips(file(PAIRS + "Zürich,Bern,1"))
     with pytest.raises(InvalidFile, match="line 3: destination Zürich is unreachable"):
         assign(file(LINKS, "links.csv"), file(PAIRS.replace(",0", ",1")))
+    with pytest.raises(InvalidFile, match=r"line 4: .* already, in another letter case"):
+        assign(file(LINKS, "links.csv"), file(PAIRS + "Zürich,BERN,1"))
     with pytest.raises(InvalidFile, match="no header"):
         read_trips(file("0,1,2\n1,0,2\n2,1,0\n"))
 
@@ -177,6 +179,14 @@ def test_a_tntp_header_with_the_required_columns_last(file):
     header = "~ type toll speed init_node term_node capacity length free_flow_time b power ;\n"
     network = read_network(file(header + "1 2 50 7 8 100 3 4 0.15 4 ;", "net.tntp"))
     assert (network.tail[0], network.capacity[0], network.toll[0]) == (7, 100, 2)
+
+
+def test_a_tntp_table_whose_columns_were_moved(file):
+    rows = [line.split("\t") for line in NET.splitlines()[6:]]
+    rows.insert(0, NET.splitlines()[5].split())
+    for moved in ([row[::-1] for row in rows], [[*row, "note"] for row in rows]):
+        network = read_network(file("\n".join(map("\t".join, moved)), "net.tntp"))
+        assert network.free_flow_time.tolist() == [1, 0, 3, 0.5]
 
 
 def test_the_command(file, tmp_path, capsys, monkeypatch):

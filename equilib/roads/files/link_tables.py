@@ -57,11 +57,7 @@ def link_arguments(
 
 def _ends(table: Table) -> Names:
     ends = joined(table.names("tail"), table.names("head"))
-    spelling: dict[str, str] = {}
-    for k, name in enumerate(ends.tolist() if ends.dtype.kind == "U" else ()):
-        if (other := spelling.setdefault(name.casefold(), name)) != name:
-            message = f"node {name!r} differs from {other!r} only in letter case. Spell them alike"
-            raise table.fault(k % len(table.lines), f"{message}, or rename one")
+    table.require_one_spelling(ends)
     return ends.reshape(2, -1)
 
 

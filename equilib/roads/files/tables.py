@@ -113,7 +113,7 @@ class Table:
             if all(not cells[0].strip() or cells[0] not in cells[1:] for cells in ends):
                 first = 1
                 for k, unit in zip(columns, top, strict=True):
-                    self.titles[k] += f" ({unit.strip('()[]')})"
+                    self.titles[k] += f" ({unit.strip('()[]-')})"
         has_ends = all(self.cells[self.places[key]][-1].strip() for key in keys)
         if not has_ends and any(is_total(cells[-1]) for cells in self.cells):
             last -= 1
@@ -147,6 +147,17 @@ class Table:
         if self.text is not None:
             self.text.own_up_to_guess(names.values())
         return as_names(meaning, [names[cell] for cell in cells])
+
+    def require_one_spelling(self, names: Names) -> None:
+        """Two names that nearly agree may be one, mistyped. They come from one column or more."""
+        spelling: dict[str, str] = {}
+        for k, name in enumerate(names.tolist() if names.dtype.kind == "U" else ()):
+            if (other := spelling.setdefault(name.casefold().rstrip("."), name)) != name:
+                raise self.fault(
+                    k % len(self.lines),
+                    f"{name!r} differs from {other!r} only in letter case or a final point. Spell "
+                    "them alike, or rename one",
+                )
 
     def amounts(self, meaning: str, optional: Any = False, infinite: bool = False) -> Vector:
         """Numbers >= 0. In the rows where they are `optional`, an empty cell is 0."""

@@ -21,7 +21,7 @@ _STANDARD = (*_REQUIRED, "speed", "toll", "type")
 _SPOKEN = {"tail": "init node", "head": "term node", "free_flow_time": "free flow time"}
 _TITLE = re.compile("(?:" + "|".join(s for key in _STANDARD for s in LINKS[key]) + r")(?!\S)|\S+")
 
-MARKS = re.compile(r'^[ \t"]*(<[^>\n]*>|~)', re.M)
+MARKS = re.compile(r'^[ \t"]*(<(NUMBER|FIRST|TOTAL|END) |~(\W|init|tail|from))', re.I | re.M)
 ORIGIN = re.compile(r"^\W*origin\W*[0-9]+\W*($|[0-9]+\W*:)", re.I | re.M)
 _TAG = re.compile(r'[\s"]*<([^>]*)>(.*)')
 _BLANKS = ' \t;,|"\x1a\xa0`'
@@ -109,7 +109,7 @@ def _named_columns(line: str) -> list[str] | None:
     """The columns that a header names, by their meanings where known. A remark gives None."""
     text = re.sub(r"\(.*?\)|\[.*?\]", "", line.lower()).strip(' \t~;"')
     if "\t" in text:
-        titles = [cell for cell in text.split("\t") if cell.strip()]
+        titles = [cell for cell in text.split("\t") if cell.strip(" ;~")]
     else:
         spaced = re.sub(r'[,;|"]', " ", text)
         titles = [title[0] for title in _TITLE.finditer(" ".join(spaced.split()))]
@@ -122,7 +122,7 @@ def _named_columns(line: str) -> list[str] | None:
 
 def _columns(file: _File) -> list[str]:
     """What the last header says, or the standard order."""
-    width = len(file.lines[-1][1].partition(";")[0].split()) if file.lines else 0
+    width = len(file.lines[-1][1].replace(";", " ").split()) if file.lines else 0
     for line, text in reversed(file.take_preamble()):
         names = _named_columns(text)
         # A remark may speak of columns too, but its words do not begin with them or match them.
@@ -138,6 +138,16 @@ def _columns(file: _File) -> list[str]:
                 break  # It names only the first few.
             name = _SPOKEN.get(missing[0], missing[0])
             raise file.fault(line, f"the header names no column for {name}")
+        last = max(map(names.index, _REQUIRED))
+        if len(names) > width > last and (odd := [n for n in names[:last] if n not in _STANDARD]):
+            raise file.fault(
+                line,
+                f"the header has more titles than a link has fields, and {odd[0]!r} is not known",
+            )
+        if (
+            re.search(r";\W*\w", text) and "\t" in text
+        ):  # The closing ";" has become a column like any other.
+            file.lines = [(k, re.sub(r"(^|\t) *; *(?=\t|$)", "", own)) for k, own in file.lines]
         return names
     return list(_STANDARD)
 

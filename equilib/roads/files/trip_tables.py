@@ -32,6 +32,7 @@ def from_rows(table: Table, columns: Columns) -> dict[Any, TripTable]:
     table.drop_trimmings(("origin", "destination"), ("volume",))
     parts = table.names("origin"), table.names("destination"), table.amounts("volume")
     kinds = table.names("class") if "class" in table else np.full(len(table.lines), ONE_CLASS)
+    table.require_one_spelling(kinds)
     classes = {}
     for name in dict.fromkeys(kinds.tolist()):
         rows = kinds == name
