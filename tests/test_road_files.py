@@ -136,6 +136,7 @@ def test_gmns(file):
     assert network.capacity.tolist() == [1800, 800, 0, 800]
     assert network.free_flow_time == pytest.approx([2, 2, np.inf, 2])
     assert assign(network, trips).flows.tolist() == [5, 0, 0, 5]
+    assert main(["solve", str(links), "--trips", str(trips), "--flows", str(nodes)]) == 2
     assert read_nodes(nodes)[30] == (1, -1)
     from_pandas = assign(read_network(pd.read_csv(links), nodes=pd.read_csv(nodes)), trips)
     assert from_pandas.flows.tolist() == [5, 0, 0, 5]
@@ -162,7 +163,7 @@ def cells(separator, quote=""):
         lambda text: cells(";", '"')(text).replace(".", ","),
         lambda text: text.replace(".", ","),
         str.upper,
-        lambda text: "Plan 2030, draft 2\n\n" + text.replace("\n", "\n\t\t\n"),
+        lambda text: "2030 plan, second draft\n\n" + text.replace("\n", "\n\t\t\n"),
         lambda text: "The town's roads\n" + text.split("<END OF METADATA>")[1].replace("~", ""),
     ],
 )

@@ -14,12 +14,13 @@ from equilib.cli import inputs
 from equilib.errors import InvalidOption
 from equilib.problems.roads.wardrop import Wardrop
 from equilib.roads import Network, Traffic, assign, read_network, read_nodes
-from equilib.roads.files import read_trip_tables
+from equilib.roads.files import beside, read_trip_tables
 from equilib.status import Status
 
 FLAGS = ("gap", "flows", "skims", "nodes", "optimum", "drop_unreachable")
 
 _VERSION = 1  # Of the tables and the JSON object that are written here.
+_GMNS_FILES = ("node.csv", "config.csv")
 _READING = ("decimal", "encoding")
 _NETWORK = (
     *("columns", "nodes", "capacity_per_lane", "delay", "alpha", "b", "power"),
@@ -97,6 +98,9 @@ def _read(arguments: argparse.Namespace) -> tuple[Network, Any, dict[str, Any]]:
         {k: given[k] for k in keys if k in given} for keys in (_READING, _NETWORK, _COSTS)
     )
     network = read_network(arguments.problem, **reading, **own)
+    others = [given.get("nodes"), *(beside(arguments.problem, name) for name in _GMNS_FILES)]
+    for path in filter(None, (arguments.flows, arguments.skims)):
+        inputs.require_writable(path, (".csv", ".tntp"), others)
     trips = read_trip_tables(arguments.trips, given.get("trip_columns"), **reading)
     if isinstance(limits := options.get("limits"), dict):  # JSON's keys are text.
         options["limits"] = {int(k) if k.isdecimal() else k: most for k, most in limits.items()}

@@ -97,6 +97,10 @@ class Wardrop(VI):
         ours = zip(self._structure, (self.A, self.G, self.lb, self.ub), strict=True)
         return all(first is now for first, now in ours) and bool(self.h.min() >= 0)
 
+    @property
+    def _may_saturate(self) -> bool:
+        return not self.is_plain  # Under a built-in law, a cost of 0 is that of a free link.
+
     def _specialty(self) -> Specialty | None:
         return _ROADS if self.is_plain else None
 

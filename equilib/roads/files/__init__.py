@@ -50,9 +50,9 @@ def read_network(
         _require_tntp(source, "the two ends of each link, such as from_node_id and to_node_id")
         found = tntp.link_arguments(source)
     else:
-        units = _units(_beside(path, "config.csv"), encoding)
+        units = _units(beside(path, "config.csv"), encoding)
         found = link_tables.link_arguments(table, columns, options, units, capacity_per_lane)
-    if (nodes := _beside(path, "node.csv") if nodes is None else nodes) is not False:
+    if (nodes := beside(path, "node.csv") if nodes is None else nodes) is not False:
         linked = joined(found["tail"], found["head"])
         found |= link_tables.zone_arguments(_node_table(nodes, encoding, decimal), linked)
     return Network(**found | options)
@@ -144,7 +144,7 @@ def _node_table(path: Any, encoding: str | None, decimal: str | None) -> Table:
     return table
 
 
-def _beside(path: Any, name: str) -> Any:
+def beside(path: Any, name: str) -> Any:
     """That file of the GMNS network whose links are in `path`, or False."""
     if is_pandas(path) or Path(path).name.lower() != "link.csv":
         return False

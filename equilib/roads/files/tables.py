@@ -221,7 +221,7 @@ def _rows(text: Text, separator: str) -> Iterator[Row]:
                 yield line, cells
             line = reader.line_num + 1
     except csv.Error as error:
-        raise text.fault(line, f"{error}. Is a quotation mark not closed") from None
+        raise text.fault(line, f"{error}; perhaps a quotation mark is not closed") from None
 
 
 def _table(text: Text, separator: str, titles: list[str], rows: list[Row]) -> Table:

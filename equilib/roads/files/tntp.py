@@ -28,6 +28,7 @@ _BLANKS = ' \t;,|"\x1a\xa0`'
 _TRIP = re.compile(r"\s*(?:origin\s*([^\s:]+)\s*:?|([^\s:]+)\s*:\s*([^\s:]+))\s*", re.I)
 _PLAIN_TRIPS = re.compile(r"(?:[0-9]++\s*+:\s*+[0-9][0-9.]*+\s*+;\s*+)++")
 _BETWEEN_CELLS = re.compile(r'[";|]|(?<![0-9]),|,(?![0-9])')
+_SEMICOLON_CELL = re.compile(r"(^|\t) *; *(?=\t|$)")
 _EMPTY_CELL = re.compile(r"\t *\t")
 
 
@@ -77,13 +78,13 @@ class _File:
 
     def take_preamble(self) -> list[tuple[int, str]]:
         """Remove the titles and any bare header, and return them with the remarks among them."""
-        tags = [line for line, _ in self._metadata.values()]
-        marked, count = min(tags, default=0), 0
+        last_tag, count = max((line for line, _ in self._metadata.values()), default=0), 0
         for line, text in self.lines:
-            words = text.replace(";", " ").split()
-            is_text = 2 * sum(map(looks_numeric, words)) <= len(words) and not ORIGIN.match(text)
-            is_late = bool(tags) and line > max(tags) and any(map(looks_numeric, words))
-            if not (line < marked or is_text) or is_late or looks_numeric(words[0]):
+            is_number = [looks_numeric(word) for word in re.findall(r'[^\s;,|":]+', text)]
+            is_prose = 2 * sum(is_number) <= len(is_number) and not ORIGIN.match(text)
+            # Below the metadata, a line with a number in it may be a damaged record.
+            is_doubtful = line > last_tag and any(is_number if last_tag else is_number[:1])
+            if is_doubtful or not is_prose:
                 break
             count += 1
         titles, self.lines = self.lines[:count], self.lines[count:]
@@ -94,15 +95,14 @@ class _File:
 def _cells(line: str, separator: str) -> list[str]:
     if '"' not in line:
         return line.split(separator)
-    return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    try:
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    except csv.Error:
+        return [line]
 
 
 def _with_tabs(line: str, separator: str) -> str:
-    try:
-        cells = [cell.strip() for cell in _cells(line, separator)]
-    except csv.Error:
-        return line
-    return "\t".join(cell.replace("\xa0", "") for cell in cells).strip()
+    return "\t".join(cell.strip().replace("\xa0", "") for cell in _cells(line, separator)).strip()
 
 
 def _named_columns(line: str) -> list[str] | None:
@@ -128,28 +128,27 @@ def _columns(file: _File) -> list[str]:
         # A remark may speak of columns too, but its words do not begin with them or match them.
         if not names or not ({*names[:3]} & {*_REQUIRED} or len(names) == width):
             continue
-        if len(names) >= len(_REQUIRED):
-            # A name that we do not know means what the format has in its place.
-            for k, name in enumerate(_REQUIRED):
-                if name not in names and names[k] not in _STANDARD:
-                    names[k] = name
-        if missing := [name for name in _REQUIRED if name not in names]:
-            if names == list(_STANDARD[: len(names)]):
-                break  # It names only the first few.
-            name = _SPOKEN.get(missing[0], missing[0])
-            raise file.fault(line, f"the header names no column for {name}")
-        last = max(map(names.index, _REQUIRED))
-        if len(names) > width > last and (odd := [n for n in names[:last] if n not in _STANDARD]):
-            raise file.fault(
-                line,
-                f"the header has more titles than a link has fields, and {odd[0]!r} is not known",
-            )
-        if (
-            re.search(r";\W*\w", text) and "\t" in text
-        ):  # The closing ";" has become a column like any other.
-            file.lines = [(k, re.sub(r"(^|\t) *; *(?=\t|$)", "", own)) for k, own in file.lines]
-        return names
+        if "\t" in text and re.search(r";\W*\w", text):  # The closing ";" has become a column.
+            file.lines = [(k, _SEMICOLON_CELL.sub("", own)) for k, own in file.lines]
+        return _completed(file, line, names, width)
     return list(_STANDARD)
+
+
+def _completed(file: _File, line: int, names: list[str], width: int) -> list[str]:
+    """A title that we do not know means what the format has in its place."""
+    if names == list(_STANDARD[: len(names)]) and len(names) < len(_REQUIRED):
+        return list(_STANDARD)
+    for k, name in enumerate(_REQUIRED if len(names) >= len(_REQUIRED) else ()):
+        if name not in names and names[k] not in _STANDARD:
+            names[k] = name
+    for name in (name for name in _REQUIRED if name not in names):
+        raise file.fault(line, f"the header names no column for {_SPOKEN.get(name, name)}")
+    last = max(map(names.index, _REQUIRED))
+    if len(names) > width > last and (odd := [n for n in names[:last] if n not in _STANDARD]):
+        raise file.fault(
+            line, f"the header has more titles than a link has fields, such as {odd[0]!r}"
+        )
+    return names
 
 
 def _fields(file: _File, least: int) -> list[list[str]]:
