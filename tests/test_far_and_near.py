@@ -8,6 +8,7 @@ from scipy.special import expit
 
 import equilib
 from equilib import AffineVI, NonlinearVI, check
+from tests.helpers import kkt_error
 
 FADING = {
     "exp": (lambda x: -np.exp(-x), 800),
@@ -92,3 +93,44 @@ def test_only_rounding_residue_is_forgiven_at_rest(error, passes):
     assert (check(problem, [error, 0], lam=[-1, 1]).worst <= 1e-8) == passes
     tiny = problem.replace(f=[-1e-14, 1e-14])  # Here 1e-14 is no residue.
     assert check(tiny, [1e-14, 0], lam=[0, 1e-14]).worst > 0.1
+
+
+def degenerate(rng):
+    """Sparse, monotone and partly linear. At the answer, many equations have no terms."""
+    n = rng.integers(10, 50)
+
+    def rows(count):
+        kept = (rng.random((count, n)) < 3 / n) | np.eye(n, dtype=bool)[rng.permutation(n)[:count]]
+        return rng.standard_normal((count, n)) * kept * 10 ** rng.uniform(-1, 1, (count, 1))
+
+    curved, K = rng.random(n) < rng.choice([0.2, 1]), rows(n)
+    W = (np.eye(n) + (K - K.T) / abs(K).max()) * np.outer(curved, curved)
+    A, G, x = rows(n), rows(n // 4), rng.random(n) * (rng.random(n) < 0.4)
+    slack = rng.random(n) * (rng.random(n) < 0.8) * abs(A).max(axis=1)
+    f = A.T @ (rng.random(n) * (slack == 0)) + rng.random(n) * (rng.random(n) < 0.3) * (x == 0)
+    vectors = {"f": f - W @ x, "b": slack - A @ x, "h": -G @ x, "lb": np.zeros(n)}
+    return {"W": W, "A": A, "G": G, **vectors, "ub": np.full(n, 2.0)}
+
+
+def with_residue(data, names, rng):
+    def filled(array):
+        size = abs(array).max() * 10 ** rng.uniform(-19, -15.5, array.shape)
+        return np.where(array == 0, size * rng.choice([-1, 1], array.shape), array)
+
+    return data | {name: filled(data[name]) for name in names}
+
+
+@pytest.mark.parametrize("names", ["A", "G", "W", "f"])
+@pytest.mark.parametrize("seed", [2, 12])
+def test_residue_in_the_data_of_equations_without_terms(names, seed):
+    problem = AffineVI(**with_residue(degenerate(rng := np.random.default_rng(seed)), names, rng))
+    solution = equilib.solve(problem, "pd-ipm")
+    assert solution.solved
+    assert kkt_error(problem, solution) <= 1e-8
+
+
+@pytest.mark.parametrize(("small", "passes"), [(1e-12, False), (1e-15, True)])
+def test_a_force_is_residue_only_if_it_is_tiny_and_lost_in_the_costs(small, passes):
+    problem = AffineVI(np.diag([1, 0]), [-1, -small], A=[-1, -1], b=9, lb=0, ub=2)
+    assert (check(problem, [1, 0]).worst <= 1e-8) == passes
+    assert check(problem.replace(W=1e-9 * problem.W, f=[-1e-9, -small]), [1, 0]).worst > 0.1

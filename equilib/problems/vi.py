@@ -51,6 +51,7 @@ class VI(ABC):
     _relaxable: tuple[str, ...] = ("A", "G", "lb", "ub")  # Those that a conflict may be blamed on.
     # So many entries at the end of x are multipliers of constraints; and these, of linear ones.
     _multipliers, _linear_pairs = 0, np.empty(0, int)
+    _may_saturate = True  # Whether F can be exactly 0 through underflow or saturation.
     _data_names: tuple[str, ...] = ("A", "b", "G", "h", "lb", "ub")
 
     def __init__(

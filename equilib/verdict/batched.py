@@ -87,6 +87,7 @@ def _calling_other_files(stamp: int) -> Callable[..., None]:
         bound_multipliers: Vector,
     ) -> None:
         n, constant, abs_sum = len(terms.row_force), terms.constant, terms.abs_sum
+        linear = stamp + n >= 0  # True, but no literal, for which the kernels would compile again.
         for row in range(len(points)):
             lower, upper, three = data[row, _LOWER], data[row, _UPPER], residuals[row]
             for k in range(len(lower)):
@@ -95,7 +96,7 @@ def _calling_other_files(stamp: int) -> Callable[..., None]:
                 for k in range(len(line)):
                     line[k] = 0.0
             sum_terms(structure, terms, points[row])
-            find_sizes(structure, terms, lower, upper, stamp + row >= 0, max_force, costs)
+            find_sizes(structure, terms, lower, upper, linear, max_force, costs)
             for stage in range(3):
                 find_sensitivity(structure, terms, costs)
                 three[0], three[1], three[2], _, mean_error, _ = measure(
@@ -103,7 +104,7 @@ def _calling_other_files(stamp: int) -> Callable[..., None]:
                 )
                 worst, is_final[row] = max(three[0], three[1], three[2]), mean_error < np.inf
                 if worst > EXACT and stage == 0:
-                    forgive_residue(structure, terms, lower, upper, for_floors.known)
+                    forgive_residue(structure, terms, lower, upper, linear, costs, for_floors.known)
                 elif worst > EXACT and stage == 1 and mean_error < min(NEAR, CANCELLED * worst):
                     find_floors(structure, terms, widths, for_floors)
                 else:

@@ -31,17 +31,25 @@ class Workspace(NamedTuple):
 
 @kernel
 def forgive_residue(
-    structure: Structure, terms: Terms, lower: Vector, upper: Vector, resolution: Vector
+    structure: Structure,
+    terms: Terms,
+    lower: Vector,
+    upper: Vector,
+    linear: bool,
+    costs: Vector,
+    resolution: Vector,
 ) -> bool:
     """Take out of each value what the unknowns that are zero but for rounding could put there.
 
-    Such an unknown is off its bounds, and lost in some equation that holds. It is also below LOST
-    itself, since in no other way does it differ from the answer of a nearly linear problem.
+    Such an unknown is lost in some equation that holds. It is also below LOST itself, since in no
+    other way does it differ from the answer of a nearly linear problem. Beside a nonlinear F it
+    must be off its bounds too, or the zero price of a slack row would excuse an F that has faded.
+    A linear equation may also be all residue itself: below LOST, and lost in the `costs`.
     """
     (starts, columns, values, _), value, kept = structure.entries, terms.value, len(lower)
-    found = False
+    component, found = structure.component, False
     for j in range(kept):
-        may_be = terms.magnitude[j] < LOST and lower[j] < -LOST and upper[j] > LOST
+        may_be = terms.magnitude[j] < LOST and (linear or (lower[j] < -LOST and upper[j] > LOST))
         resolution[j], found = 0.0 if may_be else -1.0, found or may_be
     if not found:
         return False
@@ -52,7 +60,9 @@ def forgive_residue(
             if j < kept and resolution[j] >= 0 and values[entry] != 0:
                 resolution[j] = max(resolution[j], LOST * min(whole / abs(values[entry]), 1.0))
     for k in range(kept):
-        residue = 0.0
+        residue = terms.abs_sum[k] + abs(terms.constant[k]) if linear else 0.0
+        if not (residue < LOST and residue * (upper[k] - lower[k]) < LOST * costs[component[k]]):
+            residue = 0.0
         for entry in range(starts[k], starts[k + 1]):
             j = columns[entry]
             if j < kept and terms.magnitude[j] <= resolution[j]:

@@ -134,7 +134,9 @@ class Judge:
         if found.residuals.stationarity > EXACT and self._forgive_hidden_rounding(terms):
             found = self._measure(structure, terms, costs)
         if floored and found.residuals.worst > EXACT:
-            if floors.forgive_residue(structure, terms, *box, np.empty(len(z))):
+            if floors.forgive_residue(
+                structure, terms, *box, bool(self._linear), costs, np.empty(len(z))
+            ):
                 found = self._measure(structure, terms, costs)
             worst = found.residuals.worst
             if worst > EXACT and found.mean_error < min(NEAR, CANCELLED * worst):
@@ -188,7 +190,7 @@ class Judge:
         return bool(unresolved.any())
 
     def _has_faded(self, terms: Terms) -> bool:
-        if self._linear:
+        if self._linear or not self.problem._may_saturate:
             return False
         x, n = terms.z[: self.problem.n], self.problem.n
         zero = (self.sampler.operator(x) == 0) & (terms.row_force == 0)
