@@ -193,10 +193,14 @@ class BoxVI:
             return
         equations = self.judge.equations(self.to_user(z[: self.n]))
         self.matrix, self._linearized_at = scaling.scaled(equations.matrix, self._scale), z.copy()
+        vars(self).pop("local_scale", None)
+
+    @cached_property
+    def local_scale(self) -> Vector:
+        """The scaling that suits `matrix`. A method that has its own may set it."""
+        z = self._linearized_at
         self.evaluations.count -= 1  # Whoever linearises has this value already.
-        self.local_scale = local_units(
-            self.matrix, z, self.operator(z), self.lower, self.upper
-        ).scale
+        return local_units(self.matrix, z, self.operator(z), self.lower, self.upper).scale
 
     @cached_property
     def rows(self) -> Matrix:

@@ -29,7 +29,7 @@ def local_units(
     matrix: KKTMatrix, z: Vector, value: Vector, lower: Vector, upper: Vector
 ) -> LocalUnits:
     """At z, where T has this value and this Jacobian."""
-    terms, value = _magnitudes(matrix), np.nan_to_num(abs(value), posinf=0.0)
+    terms, value = magnitudes(matrix), np.nan_to_num(abs(value), posinf=0.0)
     lengths, widths = abs(z), np.where(lower < upper, upper - lower, np.inf)
     for _ in range(2):  # An unknown at zero may meet only equations that are still without terms.
         reach = _reaches(terms, terms.times(lengths) + value)
@@ -45,7 +45,7 @@ def local_units(
     return LocalUnits(lengths, forces)
 
 
-def _magnitudes(matrix: KKTMatrix) -> KKTMatrix:
+def magnitudes(matrix: KKTMatrix) -> KKTMatrix:
     """The matrix whose product with a positive z adds up the terms' magnitudes."""
     entries, values = matrix.entries, abs(matrix.entries.values)
     values[entries.starts[matrix.n + matrix.m] :] *= -1  # The aggregates' rows hold -V'.

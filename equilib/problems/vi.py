@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from equilib._support.arrays import Matrix, Vector, as_vector
+from equilib._support.arrays import Indices, Matrix, Vector, as_vector
 from equilib.errors import InvalidProblem, suggest
 from equilib.problems.differences import finite_differences
 from equilib.problems.local_game import LocalGame, NearlyConvex
@@ -51,6 +51,7 @@ class VI(ABC):
     _relaxable: tuple[str, ...] = ("A", "G", "lb", "ub")  # Those that a conflict may be blamed on.
     # So many entries at the end of x are multipliers of constraints; and these, of linear ones.
     _multipliers, _linear_pairs = 0, np.empty(0, int)
+    _stated_owners: Indices | None = None  # A model's, for `_owners_of_x`.
     _may_saturate = True  # Whether F can be exactly 0 through underflow or saturation.
     _data_names: tuple[str, ...] = ("A", "b", "G", "h", "lb", "ub")
 
@@ -108,6 +109,10 @@ class VI(ABC):
         x : a point
         """
         return None
+
+    def _owners_of_x(self) -> Indices | None:
+        """In a game: the player whose variable or multiplier each entry of x is, or else -1."""
+        return self._stated_owners if self.players is None else self.players.owners
 
     def _local_game(self, x: Vector) -> LocalGame | None:
         """For the search for gains: the game around x, if costs are known and may not be convex."""
@@ -203,6 +208,10 @@ class AffineVI(VI):
     def monotonicity(self) -> float:
         """The least eigenvalue of (W + W')/2. The problem is monotone if this is at least 0."""
         return least_symmetric_eigenvalue(self.W)
+
+    def _owners_of_x(self) -> Indices | None:
+        """In a game: the player whose variable or multiplier each entry of x is, or else -1."""
+        return self._stated_owners if self.players is None else self.players.owners
 
     def _local_game(self, x: Vector) -> LocalGame | None:
         return self._nearly_convex and self._nearly_convex.around(x, self.operator(x))

@@ -126,6 +126,8 @@ class ProblemData:
             problem = self._game(W, f, data) or AffineVI(W, f, **data)
             problem._nearly_convex = nearly
         problem._labels, problem._multipliers = self.labels, d.multipliers.size
+        if self.players is not None:
+            problem._stated_owners = np.concatenate([d.owners, d.multipliers.owners])
         is_linear = d.multipliers.each([c.relation.slack.degree <= 1 for c in d.paired])
         problem._linear_pairs = d.variables.size + np.flatnonzero(is_linear)
         return problem
