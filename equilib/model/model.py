@@ -5,6 +5,7 @@ from typing import Any
 from equilib.errors import InvalidProblem
 from equilib.model import statements
 from equilib.model.algebra.expression import Expression
+from equilib.model.algebra.nodes import without_collections
 from equilib.model.derivation.kkt_conditions import Derivation
 from equilib.model.diagnosis.report import Diagnosis, diagnose
 from equilib.model.listing import listing
@@ -177,7 +178,8 @@ class Model:
     def _current(self) -> Session:
         parts, session = self._parts, self._session
         if session is None or not session.derivation.is_current():
-            session = Session(Derivation(parts))
+            with without_collections():
+                session = Session(Derivation(parts))
         elif session.derivation.changes != parts.changes:
             session = session.with_new_bounds()
         self._session = session

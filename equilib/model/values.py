@@ -67,14 +67,15 @@ class Bound:
 
     def __init__(self, value: Vector | Node) -> None:
         self._numbers = np.zeros(value.size) if isinstance(value, Node) else value
-        self._overlays: list[tuple[Indices, Node]] = []
+        self._overlays: list[tuple[Indices, Node]] | None = None
         if isinstance(value, Node):
             self.set(np.arange(value.size), value)
 
     def set(self, entries: Indices, value: Vector | Node) -> None:
         if self._overlays and len(entries) == len(self._numbers) == len(np.unique(entries)):
-            self._overlays = []
+            self._overlays = None
         if isinstance(value, Node):
+            self._overlays = self._overlays or []
             self._overlays.append((entries, value))
         elif self._overlays:
             self._overlays.append((entries, nodes.constant(value)))

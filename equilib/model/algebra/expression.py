@@ -46,6 +46,7 @@ def _setting(name: str, meaning: str) -> property:
 class Expression:
     """An array of formulas in a model's variables and parameters."""
 
+    __slots__ = ("__dict__", "__weakref__", "axes", "node", "origin", "shape", "text")
     __pandas_priority__ = 5000  # Makes `series * expression` defer to us.
     node: Node
     shape: tuple[int, ...]
@@ -56,9 +57,11 @@ class Expression:
     def __init__(
         self, node: Node, shape: tuple[int, ...], text: str, origin: Any = None, axes: Axes = ()
     ) -> None:
-        fields = self.__dict__
-        fields["node"], fields["shape"], fields["text"] = node, shape, text
-        fields["origin"], fields["axes"] = origin, axes
+        _set_node(self, node)
+        _set_shape(self, shape)
+        _set_text(self, text)
+        _set_origin(self, origin)
+        _set_axes(self, axes)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if getattr(getattr(type(self), name, None), "fset", None) is None:
@@ -71,11 +74,10 @@ class Expression:
     def __getstate__(self) -> tuple[Any, ...]:
         """Operands are listed before their readers, so that a long chain needs no recursion."""
         nodes = ordered([self.node]) if self.node.height > _SHALLOW else []
-        kept = {key: vars(self)[key] for key in ("node", "shape", "text", "origin", "axes")}
-        return self.origin, nodes, kept
+        return self.origin, nodes, (self.node, self.shape, self.text, self.origin, self.axes)
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
-        vars(self).update(state[-1])
+        Expression.__init__(self, *state[-1])
 
     def __copy__(self) -> "Expression":
         return self
@@ -109,6 +111,11 @@ class Expression:
     def places(self) -> Indices:
         """Where each entry stands in the node."""
         return np.arange(self.size).reshape(self.shape)
+
+    @cached_property
+    def entries(self) -> dict[int, Node]:
+        """Those that have been taken singly, since a loop asks for each several times."""
+        return {}
 
     @property
     def selection(self) -> tuple[Any, Indices] | None:
@@ -228,6 +235,12 @@ class Expression:
     # numpy calls these on the entries of an array of objects.
     exp, log, sqrt = map(_operator, (np.exp, np.log, np.sqrt))
     sin, cos, tanh = map(_operator, (np.sin, np.cos, np.tanh))
+
+
+# The slots' own setters, which `__setattr__` does not guard.
+_set_node, _set_shape, _set_text, _set_origin, _set_axes = (
+    vars(Expression)[name].__set__ for name in ("node", "shape", "text", "origin", "axes")
+)
 
 
 class Formula(Expression):

@@ -25,11 +25,13 @@ class OutOfRange(InvalidProblem, IndexError):
 
 
 def getitem(x: Expression, key: Any) -> Expression:
-    if type(key) is int and len(x.shape) == 1 and -x.shape[0] <= key < x.shape[0]:
-        key %= x.shape[0]
-        text = shortened(f"{bracketed(x)}[{_index_text(key, x.axes[0] if x.axes else None)}]")
-        return Formula(nodes.entry(x.node, key, text), (), text, x.origin)
     parts = key if isinstance(key, tuple) else (key,)
+    if (place := _single_place(x.shape, parts)) is not None:
+        if (node := x.entries.get(place)) is None:
+            named = ",".join(map(_index_text, parts, every_axis(x)))
+            text = shortened(f"{bracketed(x)}[{named}]")
+            node = x.entries[place] = nodes.entry(x.node, place, text)
+        return Formula(node, (), node.text or x.text, x.origin)
     text = f"{bracketed(x)}[{','.join([_index_text(part) for part in parts])}]"
     if any(isinstance(part, str) for part in parts):
         raise OutOfRange(
@@ -43,6 +45,20 @@ def getitem(x: Expression, key: Any) -> Expression:
     except IndexError as error:
         raise OutOfRange(f"In `{text}`, of shape {x.shape}: {error}") from None
     return taken(x, places, text, _axes_after(x, parts, places.ndim))
+
+
+def _single_place(shape: tuple[int, ...], parts: tuple[Any, ...]) -> int | None:
+    """Of the entry that these indices name, if they are a whole number for each axis."""
+    if len(parts) != len(shape):
+        return None
+    place = 0
+    for index, length in zip(parts, shape, strict=True):
+        if not (type(index) is int or isinstance(index, np.integer)):
+            return None
+        if not -length <= (index := int(index)) < length:
+            return None
+        place = place * length + index % length
+    return place
 
 
 def _index_text(key: Any, axis: Axis | None = None) -> str:

@@ -3,8 +3,10 @@
 A node costs about a microsecond and pickles. `vectorize` turns nodes into CasADi's graphs.
 """
 
+import gc
 from bisect import bisect_right
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import accumulate
 from operator import attrgetter
 from typing import Any
@@ -118,6 +120,21 @@ def gathered(node: Node, places: Indices, text: str = "") -> Node:
     if len(places) == node.size and (places[1:] > places[:-1]).all():
         return node
     return Node("gather", (node,), len(places), node.degree, places, text)
+
+
+@contextmanager
+def without_collections() -> Iterator[None]:
+    """Passes over a graph make many short-lived tuples and no cycles.
+
+    Python's collector would answer them by walking the whole graph again and again.
+    """
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def ordered(roots: Iterable[Node], keep: Collection[str] = ()) -> list[Node]:

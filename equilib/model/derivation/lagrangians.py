@@ -12,6 +12,7 @@ sum of their Lagrangians gives all their gradients. For dL_i/da, each has its ow
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import count
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -28,6 +29,13 @@ from equilib.model.parts import NOBODY, Constraint, Parts, Symbol
 from equilib.model.validation import CrowdWatch
 
 
+class _Copies(NamedTuple):
+    """The symbol for a colour's copies of the aggregates, and the bit of that colour's pass."""
+
+    graph: Graph
+    passes: int
+
+
 @dataclass
 class _Colour:
     """The Lagrangians of some players, and their copies of the aggregates, end to end."""
@@ -37,10 +45,7 @@ class _Colour:
     multipliers: list[Symbol] = field(default_factory=list)
     variables: list[Symbol] = field(default_factory=list)
     copied: list[tuple[int, Symbol]] = field(default_factory=list)  # A player and an aggregate.
-    graph: Graph = None
-
-    def __post_init__(self) -> None:
-        self.copies = Node("variable", (), 0, 1, self)
+    copies: Node = field(default_factory=lambda: Node("variable", (), 0, 1))
 
     def copy_for(self, player: int, node: Node) -> Node | None:
         if node.op != "aggregate":
@@ -88,8 +93,8 @@ class Lagrangians:
         `beliefs` and `believed` are the aggregates with the givens held still.
         """
         everyone = [*self._colours, self._shared]
-        for colour in self._colours:
-            colour.graph = ca.MX.sym("copies", colour.copies.size)
+        for k, colour in enumerate(self._colours):
+            colour.copies.data = _Copies(ca.MX.sym("copies", colour.copies.size), 1 << k)
         roots = [
             (nodes.joined(part), 1 << k)
             for k, colour in enumerate(everyone)
@@ -107,8 +112,8 @@ class Lagrangians:
 
     def _passes_of(self, leaf: Node) -> int:
         symbol, shared = leaf.data, 1 << len(self._colours)
-        if isinstance(symbol, _Colour):
-            return 1 << self._colour_of[symbol.copied[0][0]]
+        if isinstance(symbol, _Copies):
+            return symbol.passes
         if symbol.kind == "variable" and symbol.owner != NOBODY:
             return 1 << self._colour_of[symbol.owner] | shared
         return shared if symbol.kind == "aggregate" else 0
@@ -119,7 +124,9 @@ class Lagrangians:
         for colour, lagrangian in zip(self._colours, lagrangians, strict=True):
             is_alone = len(colour.variables) == len(self._variables.symbols)
             own = self._variables if is_alone else Block(colour.variables)
-            slopes = graphs.filled(ca.gradient(lagrangian, stacked([own.graph, colour.graph])))
+            slopes = graphs.filled(
+                ca.gradient(lagrangian, stacked([own.graph, colour.copies.data.graph]))
+            )
             mine, theirs = ca.vertsplit(slopes, [0, own.size, slopes.numel()])
             direct.append(mine)
             by_copies.append(theirs)
@@ -148,7 +155,11 @@ class Lagrangians:
             graphs.gather(aggregates.graph, aggregates.entries([s for _, s in colour.copied]))
             for colour in colours
         ]
-        return ca.substitute(blocks, [c.graph for c in colours], originals) if colours else blocks
+        return (
+            ca.substitute(blocks, [c.copies.data.graph for c in colours], originals)
+            if colours
+            else blocks
+        )
 
 
 def _slacks(constraints: list[Constraint]) -> list[Node]:
