@@ -13,13 +13,12 @@ from equilib.driver.solution import Solution, section
 from equilib.errors import InvalidProblem, suggest
 from equilib.model.algebra.labels import Axes
 from equilib.model.algebra.nodes import DEFINED
-from equilib.model.algebra.operands import every_axis
 from equilib.model.derivation.kkt_conditions import Derivation
 from equilib.model.derivation.parameter_derivatives import ChainRule
 from equilib.model.diagnosis.report import Diagnosis, diagnose
 from equilib.model.optimality import best_responses
 from equilib.model.parts import NOBODY, Symbol
-from equilib.model.tables import in_brief, series
+from equilib.model.tables import in_brief, of_derivative, series
 from equilib.problems.deviation import Verification
 from equilib.problems.vi import VI
 from equilib.status import Status
@@ -159,7 +158,7 @@ class ModelSolution(Solution):
         z = np.concatenate([self.x, self.nu, self.lam])
         chain = ChainRule(d, expression, [symbol])
         found = chain.jacobian(self._sensitivity, z, self._parameters, entries)
-        axes = every_axis(expression) + every_axis(parameter)
+        axes = of_derivative(expression, parameter)
         name = f"d {expression.text} / d {parameter.text}"
         return self._remembered(found.reshape(expression.shape + parameter.shape), axes, name)
 

@@ -25,7 +25,7 @@ class Equation(NamedTuple):
     ----------
     name : such as "the condition of 'price'['north']"
     residual : a condition's value, a constraint's slack, or the slope of a player's Lagrangian
-    relative : how far it is from holding, as a share of the size of its terms; inf if undefined
+    relative : how far it is from holding, from 0 to 1, free of units; inf if it is undefined
     terms : each term's text and value. They add up to the residual.
     """
 
@@ -82,7 +82,7 @@ class Diagnosis(Sequence[Equation]):
 
     def _listed(self, i: int) -> list[str]:
         name, residual, relative, terms = self._equation(i)
-        share = f", or {100 * relative:.2g}% of its terms" if 0 < relative < 0.995 else ""
+        share = f" (relative {relative:.2g})" if 0 < relative < np.inf else ""
         lines = [f"  {name} is {residual:.6g}{share}, with {self._state(i)}"]
         largest = np.argsort([-np.nan_to_num(abs(value), nan=np.inf) for _, value in terms])
         shown = [terms[k] for k in sorted(largest[: _TERMS - (len(terms) > _TERMS)])]

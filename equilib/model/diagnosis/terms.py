@@ -1,5 +1,6 @@
 """The terms that an equation adds up, as its user wrote them, with their values at a point."""
 
+import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from equilib.model.algebra.vectorize import graph_of
 from equilib.model.derivation.kkt_conditions import Derivation
 
 Term = tuple[str, float]
+_NAMES = 5  # Of symbols, so that a term fits on a line.
 _SIGNS = {"+": (1, 1), "-": (1, -1), "negative": (-1,)}
 
 
@@ -49,7 +51,9 @@ def _opened(piece: _Piece) -> list[_Piece] | None:
     if node.op in _SIGNS:
         return list(map(part, node.operands, _SIGNS[node.op]))
     if node.op == "total" and entry is None:
-        return [piece._replace(node=node.operands[0])]
+        return [
+            piece._replace(node=node.operands[0], text="" if node.operands[0].text else node.text)
+        ]
     if node.op in ("gather", "reorder", "join") and entry is not None:
         source = node if node.op == "join" else node.operands[0]
         place = entry if node.op == "join" else int(np.atleast_1d(node.data)[entry])
@@ -65,8 +69,22 @@ def _opened(piece: _Piece) -> list[_Piece] | None:
     return None
 
 
+def _outline(piece: _Piece) -> str:
+    """A formula too long to show is known by the symbols in it, and by any sum that ends it."""
+    text = piece.text or piece.node.text
+    if text and " ... " not in text:
+        return text
+    found = [
+        node for node in nodes.ordered([piece.node], nodes.DEFINED) if node.op in nodes.SYMBOLS
+    ]
+    names = [node.text for node in sorted(found, key=lambda node: node.data.number)]
+    end = re.search(r"\)(\.sum\([^()]*\))$", text)
+    listed = ", ".join(names[:_NAMES]) + ", ..." * (len(names) > _NAMES)
+    return f"f({listed}){end[1] if end else ''}"
+
+
 def _written(piece: _Piece, sign: float) -> str:
-    texts = [*(text for text, _ in piece.factors), piece.text or piece.node.text or "..."]
+    texts = [*(text for text, _ in piece.factors), _outline(piece)]
     if len(texts) > 1:
         texts = [f"({text})" if " + " in text or " - " in text else text for text in texts]
     return ("- " if sign * piece.weight < 0 else "+ ") + " * ".join(texts)

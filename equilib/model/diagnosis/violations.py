@@ -2,7 +2,7 @@
 
 With z = (x, nu, lam), each entry of z is paired with one equation:
 
-    r = (F(x) - A'nu - G'lam, Ax - b, Gx - h)        size_i = |r_i| + sum_j |dr_i/dz_j| |z_j|
+    r = (F(x) - A'nu - G'lam, Ax + b, Gx + h)        size_i = |r_i| + sum_j |dr_i/dz_j| |z_j|
 
 and |r_i| / size_i is free of units. A residual that pushes z_i against a bound counts for no more
 than the relative distance to that bound.
@@ -46,8 +46,9 @@ class Violations:
             D, U, V = d.operator.jacobian(x, parameters)
             self.pulls = sp.hstack([D[:n, n:], -rows.T[:n]], format="csr")
             gradients = problem.operator(x) - rows.T @ z[len(x) :]
-            self.residuals = r = np.r_[gradients, rows @ x - np.r_[problem.b, problem.h]]
-            r[len(x) :][np.isposinf(r[len(x) :])] = 1.0  # Such a row has no limit.
+            self.residuals = r = np.r_[gradients, rows @ x + np.r_[problem.b, problem.h]]
+            no_limit = len(x) + np.flatnonzero(np.isinf(problem.b))
+            r[no_limit] = self.ub[no_limit] = 0.0
             sizes = np.r_[abs(D) @ abs(x) + abs(U) @ (abs(V).T @ abs(x)), abs(rows) @ abs(x)]
             sizes[: len(x)] += abs(rows).T @ abs(z[len(x) :])
             if y is None and self.pulls.nnz:
@@ -67,7 +68,7 @@ class Violations:
         inside = (self.lb < z) & (z < self.ub)
         matrix = sp.diags_array(inside[:n] / sizes[:n]) @ self.pulls
         lengths = np.sqrt(matrix.power(2).sum(axis=0))
-        scales = 1 / np.where(lengths > 0, lengths, np.inf)
+        scales = 1 / np.where((lengths > 0) & (self.ub[n:] > 0), lengths, np.inf)
         slack = np.where(self.lb[n:] == 0, r[n:].clip(min=0) / sizes[n:], 0.0)
         whole = sp.vstack([matrix @ sp.diags_array(scales), sp.diags_array(np.sqrt(slack))])
         target = np.r_[-(inside * r / sizes)[:n], np.zeros(len(slack))]
