@@ -1,0 +1,1 @@
+"""Several equilibria of one problem, and whether they are all of them."""

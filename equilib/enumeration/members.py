@@ -1,0 +1,123 @@
+"""Which solutions are one and the same, and which lie on one continuum."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from equilib._support.arrays import Vector
+from equilib.derivatives.sensitivity import Sensitivity
+from equilib.driver.solution import Solution
+from equilib.errors import EquilibError
+from equilib.problems.vi import VI
+from equilib.verdict.check import check
+
+_SAME = 1e-7  # A distance. Newton's method leaves copies of one simple root much nearer than this.
+_APART = 1e-2  # A distance. Copies of a multiple root differ by some root of the tolerance.
+_NEIGHBOURS = 3  # The members that a new solution is tested against.
+_BISECTIONS = 3  # A curve is taken as unbroken if seven solutions lie spread along it.
+_NEARER = 0.8  # A half circle's middle is 0.71 of its diameter from either end.
+
+
+@dataclass(eq=False)
+class Component:
+    """A connected set of equilibria. The first of its `solutions` stands for it."""
+
+    solutions: list[Solution]
+    is_continuum: bool = False
+
+
+def stacked(solution: Solution) -> Vector:
+    return np.concatenate([solution.x, solution.nu, solution.lam])
+
+
+def is_isolated(problem: VI, solution: Solution) -> bool:
+    """Whether x has a derivative in F. No other equilibrium is then near it."""
+    try:
+        return Sensitivity.at(problem, solution).exists
+    except EquilibError:
+        return False
+
+
+class Members:
+    """`units` are the natural sizes of the entries of x that tell solutions apart."""
+
+    def __init__(
+        self, problem: VI, units: Vector, tol: float, solve_from: Callable[[Vector], Solution]
+    ) -> None:
+        self._problem, self._units, self._tol, self._solve_from = problem, units, tol, solve_from
+        self.components: list[Component] = []
+
+    def distance(self, first: Solution, second: Solution) -> float:
+        """In natural units; relative where the points are larger than those."""
+        x, y = (solution.x[: len(self._units)] / self._units for solution in (first, second))
+        return float(np.linalg.norm((x - y) / np.maximum(1.0, np.maximum(abs(x), abs(y)))))
+
+    def holds(self, solution: Solution) -> bool:
+        return any(self.distance(c.solutions[0], solution) < _APART for c in self.components)
+
+    def add(self, solution: Solution) -> bool:
+        """Return whether it lies in a new component."""
+        near = []
+        for component in self.components:
+            other = min(component.solutions, key=lambda known: self.distance(known, solution))
+            near.append((self.distance(other, solution), other, component))
+        near = sorted(near, key=lambda entry: entry[0])[:_NEIGHBOURS]
+        if near and near[0][0] <= _SAME:
+            return False
+        is_singular = bool(near) and not is_isolated(self._problem, solution)
+        joined = [
+            component
+            for _, other, component in near
+            if self._segment_solves(other, solution)
+            or (is_singular and self._curve_solves(other, solution, _BISECTIONS))
+        ]
+        if not joined:
+            self.components.append(Component([solution]))
+            return True
+        joined.sort(key=self.components.index)
+        kept = self.merge(joined)
+        kept.solutions.append(solution)
+        kept.is_continuum |= self.distance(kept.solutions[0], solution) > _APART
+        return False
+
+    def merge(self, components: list[Component]) -> Component:
+        kept, *others = components
+        for other in others:
+            kept.solutions += other.solutions
+            kept.is_continuum = True
+            self.components.remove(other)
+        return kept
+
+    def _segment_solves(self, first: Solution, second: Solution) -> bool:
+        """The verdict on points between them, which is the same in any units."""
+        cuts = np.cumsum([len(first.x), len(first.nu)])
+        for share in 0.382, 0.854:  # Irregular, so that no other equilibrium lies there by design.
+            x, nu, lam = np.split(stacked(first) + share * (stacked(second) - stacked(first)), cuts)
+            if not check(self._problem, x, nu=nu, lam=lam).worst <= 2 * self._tol:
+                return False
+        return True
+
+    def _curve_solves(self, first: Solution, second: Solution, bisections: int) -> bool:
+        """Whether solves from the midpoints keep finding solutions in between."""
+        reach = _NEARER * np.linalg.norm(self._offset(first, second))
+        if not bisections or self.distance(first, second) < _APART:
+            return True
+        middle = self._solve_from((stacked(first) + stacked(second)) / 2)
+        return middle.solved and all(
+            np.linalg.norm(self._offset(middle, end)) <= reach
+            and self._curve_solves(middle, end, bisections - 1)
+            for end in (first, second)
+        )
+
+    def _offset(self, first: Solution, second: Solution) -> Vector:
+        return (first.x - second.x)[: len(self._units)] / self._units
+
+    def ordered(self) -> list[Component]:
+        """By x, entry by entry. Differences that are only rounding decide nothing."""
+
+        def key(component: Component) -> list[float]:
+            x = component.solutions[0].x[: len(self._units)] / self._units
+            return [float(f"{value:.7g}") for value in x.round(9)]
+
+        return sorted(self.components, key=key)
