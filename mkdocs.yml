@@ -45,6 +45,7 @@ nav:
   - Solving it:
       - solvers.md
       - statuses.md
+      - several.md
       - resolves.md
       - derivatives.md
       - layers.md

@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from equilib._support.compiling import compile as compile
     from equilib.derivatives.sensitivity import sensitivity
     from equilib.driver.executors import solve_many
+    from equilib.enumeration.search import solve_all
     from equilib.model.model import Model
     from equilib.studies.compare import compare
     from equilib.studies.optimum import system_optimum
@@ -70,6 +71,7 @@ __all__ = [
     "save",
     "sensitivity",
     "solve",
+    "solve_all",
     "solve_many",
     "system_optimum",
 ]
@@ -79,6 +81,7 @@ _lend_solver(_least_cost_point)
 # These are imported on first use, to keep `import equilib` quick.
 _LAZY = {
     "compile": "_support.compiling",  # Not in __all__, where it would hide the built-in.
+    "solve_all": "enumeration.search",
     "solve_many": "driver.executors",
     "compare": "studies.compare",
     "Model": "model.model",

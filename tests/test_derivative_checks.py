@@ -99,6 +99,7 @@ def audit(family, seed, decades, algorithm="auto", linsolver="auto"):
     return unwarned
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [network, vertex])
 @given(seed=st.integers(0, 10**6), decades=st.sampled_from([0, 6]))
 def test_right_or_warned_of(family, seed, decades):
@@ -166,7 +167,7 @@ def test_a_ring_of_balances(nodes):
 @pytest.mark.parametrize("linsolver", ["auto", "ldu", "sparse-lu", "dense-lu"])
 @pytest.mark.parametrize("size", [4, 60])
 def test_idle_variables_that_are_not_unique(size, linsolver):
-    """Only differences of x are costly, and their sum is cut off from the rest."""
+    """Only differences of x are costly, so its level is free."""
     D = sp.eye_array(size - 1, size, k=1) - sp.eye_array(size - 1, size)
     problem = AffineVI(D.T @ D, -D.T @ np.ones(size - 1))
     with pytest.warns(UserWarning, match="not unique"):
@@ -294,6 +295,20 @@ def test_an_exponent_over_an_idle_variable(power):
     with silently():
         found = model.solve().derivative(x, exponent)
     assert found == pytest.approx(differences(model, x, exponent), abs=1e-5)
+
+
+@pytest.mark.parametrize("factors", [(1, 0.5, 0), (0, 2, 0)])
+@pytest.mark.parametrize("as_parameter", [False, True])
+def test_a_zero_emission_factor(factors, as_parameter):
+    model = equilib.Model()
+    demand, player = model.parameter("demand", 5.0), model.player("p")
+    factors = model.parameter("factors", factors) if as_parameter else np.array(factors)
+    q = player.variable("q", 3, lb=0)
+    player.minimize(q @ q + ((factors * q) ** 1.5).sum())
+    player.constrain("demand", q.sum() == demand)
+    with silently():
+        found = model.solve().derivative(q, demand)
+    assert found == pytest.approx(differences(model, q, demand), abs=1e-5)
 
 
 @pytest.mark.parametrize("W", [[[2, 1], [1, 2]], [[3, -1], [2, 0.7]]])

@@ -37,7 +37,8 @@ def everything_else():
         solve(game, equilib.algorithms.BestResponse(shared="constraints"))
     for linsolver in LINSOLVERS:
         solution = solve(game := problems.market(9), linsolver=linsolver)
-        equilib.sensitivity(game, solution, linsolver).vjp(1)
+        d = equilib.sensitivity(game, solution, linsolver)
+        d.vjp(d.jvp(f=1).x)
     for make, size in (problems.ev_charging, 3000), (problems.grid, 14), (problems.power, 9):
         solve(make(size), threads=2)
     solve(shapes.network(3000))

@@ -12,6 +12,8 @@ from equilib.errors import InvalidOption
 from equilib.problems.roads.wardrop import Wardrop
 from equilib.problems.vi import VI
 
+_ALL_VERSION = 1  # Of the JSON that --all prints.
+
 
 def add_to(commands: Any) -> None:
     parser = commands.add_parser(
@@ -30,6 +32,8 @@ def add_to(commands: Any) -> None:
     parser.add_argument("--json", action="store_true", help="print the solution as JSON")
     parser.add_argument("--output", metavar="FILE", help="save it as .json, .npz, .mat or .csv")
     parser.add_argument("--plot", metavar="FILE", help="draw it in a .png, .pdf or .svg file")
+    parser.add_argument("--all", action="store_true", help="look for all of its equilibria")
+    parser.add_argument("--most", type=int, metavar="N", help="with --all, stop at so many")
     roads.add_flags(parser)
     parser.set_defaults(run=run)
 
@@ -51,6 +55,10 @@ def run(arguments: argparse.Namespace) -> int:
             raise InvalidOption(f"--{flag} is for a road network, given with --trips.")
     if arguments.nodes and not arguments.plot:
         raise InvalidOption("--nodes is for the map that --plot draws.")
+    if arguments.most is not None and not arguments.all:
+        raise InvalidOption("--most is for the search that --all makes.")
+    if arguments.all:
+        return _solve_all(arguments)
     if arguments.trips is None:
         return _solve(
             arguments, inputs.problem(arguments.problem, inputs.keywords(arguments.parameters))
@@ -62,13 +70,40 @@ def run(arguments: argparse.Namespace) -> int:
     )
 
 
-def _solve(arguments: argparse.Namespace, problem: VI) -> int:
-    nodes = roads.places(arguments)
+def _options(arguments: argparse.Namespace) -> dict[str, Any]:
     options = {
         k: getattr(arguments, k) for k in ("tol", "max_iter", "time_limit", "verbose", "threads")
     }
     options["algorithm"] = inputs.method(arguments.algorithm, algorithms.get)
     options["linsolver"] = inputs.method(arguments.linsolver, linsolvers.get)
+    return options
+
+
+def _solve_all(arguments: argparse.Namespace) -> int:
+    from equilib.enumeration.search import solve_all
+
+    for flag in "output", "plot", "trips":
+        if getattr(arguments, flag) is not None:
+            raise InvalidOption(
+                f"--{flag} is for one solution. With --all, --json prints them all."
+            )
+    problem = inputs.problem(arguments.problem, inputs.keywords(arguments.parameters))
+    with redirect_stdout(sys.stderr if arguments.json else sys.stdout):
+        found = solve_all(problem, most=arguments.most, **_options(arguments))
+    if arguments.json:
+        from equilib.files import documents, json_file
+
+        tree: dict[str, Any] = {"kind": "equilibria", "version": _ALL_VERSION}
+        tree |= {"complete": found.complete, "message": found.message}
+        tree |= {"notes": list(found.notes), "equilibria": [documents.to_tree(s) for s in found]}
+        print(json_file.dumps(tree, ensure_ascii=True))
+    else:
+        print(problem, found, sep="\n")
+    return 0 if found else 1
+
+
+def _solve(arguments: argparse.Namespace, problem: VI) -> int:
+    nodes, options = roads.places(arguments), _options(arguments)
     more: dict[str, Any] = {}
     with redirect_stdout(sys.stderr if arguments.json else sys.stdout):
         if arguments.optimum and isinstance(problem, Wardrop):

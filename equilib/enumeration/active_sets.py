@@ -4,11 +4,11 @@ With all inequalities and bounds written as C x + d >= 0, the optimality conditi
 
     W x + f = C'mu + G'lam,    G x + h = 0,    C x + d = s,    mu, s >= 0,    mu_i s_i = 0.
 
-Without the last one they are a polyhedron {v >= 0 : B v = r}, where x and lam are differences of two
-parts of v. A node of the tree holds some entries of v at zero. Nonnegative least squares (Lawson and
-Hanson, 1974) gives a point of it, or a residual y with B'y <= 0 < r'y, which proves it empty. Where
-both mu_i and s_i can be positive, the node splits in two. Where no pair can, all of the node solves
-the problem. So the solutions are a union of such faces, and no pivot can cycle on a degenerate one.
+Without the last one they are a polyhedron {v >= 0 : B v = r}, where x and lam are differences of
+parts of v. A node of the tree holds some entries of v at zero. Nonnegative least squares gives a
+point of it, or a residual y with B'y <= 0 < r'y, which proves it empty. Where both mu_i and s_i can
+be positive, the node splits in two. Where no pair can, all of the node solves the problem. So the
+solutions are a union of such faces, and degeneracy needs no special case.
 """
 
 from collections.abc import Iterator
@@ -140,9 +140,11 @@ class ActiveSetTree:
 
     def _solution(self, v: Vector) -> Vector:
         problem, pairs, width = self._problem, self._pairs, len(self._units)
-        x, lam = np.split((v[2 * pairs : width] - v[width:]) * self._units[2 * pairs :], [problem.n])
+        x, lam = np.split(
+            (v[2 * pairs : width] - v[width:]) * self._units[2 * pairs :], [problem.n]
+        )
         mu, active = np.zeros(len(self._present)), np.zeros(len(self._present), bool)
-        mu[self._present] = (v[:pairs] * self._units[:pairs])
+        mu[self._present] = v[:pairs] * self._units[:pairs]
         active[self._present] = v[pairs : 2 * pairs] == 0
         at_lb, at_ub = active[len(problem.b) :].reshape(2, -1)
         x = np.where(at_lb, problem.lb, np.where(at_ub, problem.ub, x))

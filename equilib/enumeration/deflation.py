@@ -1,6 +1,6 @@
 """Newton's method, steered away from known solutions (Farrell, Croci and Surowiec, 2019).
 
-The optimality conditions are Phi(z) = 0, with the function of Fischer and Burmeister for each bound.
+The optimality conditions are Phi(z) = 0, with Fischer and Burmeister's function for each bound.
 Deflation solves m(x) Phi(z) = 0 instead, where
 
     m(x) = product over the known x_k of (1 / |x - x_k|^2 + 1).
@@ -17,6 +17,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from equilib._support.arrays import Vector
+from equilib.derivatives.products import product
 from equilib.enumeration.units import equation_scales
 from equilib.linsolvers.matrix import KKTMatrix
 from equilib.problems.vi import VI, has_jacobian
@@ -25,7 +26,9 @@ from equilib.verdict.termination import Judge
 
 _DIFFERENCE = 1e-7  # A relative step, near the root of rounding.
 _ITERATIONS = 30  # A run that has not settled by then is no more promising than a new start.
-_CONVERGED = 1e-9  # Of the step and the residual, in natural units. A solve then finishes the point.
+_CONVERGED = (
+    1e-9  # Of the step and the residual, in natural units. A solve then finishes the point.
+)
 _SHIFT = 1e-11  # Makes dependent equalities solvable.
 _LONGEST = 10.0  # A step is at most so many times the size of z.
 _DENSE_UP_TO = 150  # Unknowns. Up to here LAPACK is done before SuperLU has been set up.
@@ -36,7 +39,7 @@ class DeflatedNewton:
 
     Attributes
     ----------
-    units : the natural size of each entry of z
+    units, weights : the natural size of each entry of z, and one over that of its equation
     known : the first `variables` entries of each root that is deflated, one to a row
     """
 
@@ -47,7 +50,7 @@ class DeflatedNewton:
         entries = matrix.tocsr(np.r_[np.zeros(len(around)), np.ones(matrix.r)])
         terms = abs(entries[:, : len(around)]) @ abs(around) + np.r_[abs(value), np.zeros(matrix.r)]
         scales = equation_scales(entries, np.nan_to_num(terms, posinf=0.0))
-        self._weights, self.units = (scale[: len(around)] for scale in scales)
+        self.weights, self.units = (scale[: len(around)] for scale in scales)
 
     def deflate(self, z: Vector) -> None:
         self.known = np.vstack([self.known, z[: self.known.shape[1]]])
@@ -101,16 +104,21 @@ class DeflatedNewton:
     def _newton_step(self, z: Vector, value: Vector) -> tuple[Vector, Vector]:
         """Phi and d, in natural units. The Jacobian of Phi is diag(own) + diag(share) M."""
         above, below = (self._judge.upper - z) / self.units, (z - self._judge.lower) / self.units
-        inner, by_above, by_value = _fischer_burmeister(above, -self._weights * value)
-        residual, by_below, by_inner = _fischer_burmeister(below, -inner)
-        own, share = by_below + by_inner * by_above + _SHIFT, by_inner * by_value * self._weights
         matrix = self._matrix(z[: self._problem.n])
+        # Each value counts as the move that would cancel it, so that it compares with a distance.
+        slopes = product(matrix, self.units)[1]
+        weights = np.where(slopes > 0, 1 / slopes, self.weights)
+        inner, by_above, by_value = _fischer_burmeister(above, -weights * value)
+        residual, by_below, by_inner = _fischer_burmeister(below, -inner)
+        own, share = by_below + by_inner * by_above + _SHIFT, by_inner * by_value * weights
         try:
             if len(z) <= _DENSE_UP_TO:
                 jacobian = np.diag(own) + share[:, None] * matrix.toarray() * self.units
                 return residual, np.linalg.solve(jacobian, -residual)
             ones = np.ones(matrix.r)  # The aggregates stay unknowns.
-            left, right, diagonal = (sp.diags_array(np.r_[v, ones]) for v in (share, self.units, own))
+            left, right, diagonal = (
+                sp.diags_array(np.r_[v, ones]) for v in (share, self.units, own)
+            )
             factors = splu(sp.csc_array(left @ matrix.tocsr() @ right + diagonal))
             return residual, factors.solve(np.r_[-residual, 0 * ones])[: len(z)]
         except (np.linalg.LinAlgError, RuntimeError):  # Exactly singular.
@@ -118,7 +126,7 @@ class DeflatedNewton:
 
 
 def _fischer_burmeister(a: Vector, b: Vector) -> tuple[Vector, Vector, Vector]:
-    """a + b - |(a, b)|, which is zero just where min(a, b) is, and its slopes. a may be infinite."""
+    """a + b - |(a, b)|, which is zero where min(a, b) is, and its slopes. a may be infinite."""
     absent = np.isinf(a)
     a = np.where(absent, 0.0, a)
     radius = np.maximum(np.hypot(a, b), np.finfo(float).tiny)

@@ -6,16 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from equilib._support.arrays import Vector
-from equilib.derivatives.sensitivity import Sensitivity
 from equilib.driver.solution import Solution
-from equilib.errors import EquilibError
 from equilib.problems.vi import VI
 from equilib.verdict.check import check
 
 _SAME = 1e-7  # A distance. Newton's method leaves copies of one simple root much nearer than this.
 _APART = 1e-2  # A distance. Copies of a multiple root differ by some root of the tolerance.
+_TOUCHING = 1e-4  # A distance. Two simple roots that are nearer pass the verdict as one.
 _NEIGHBOURS = 3  # The members that a new solution is tested against.
-_BISECTIONS = 3  # A curve is taken as unbroken if seven solutions lie spread along it.
+_BISECTIONS = 1  # Of both halves, so that each of them must lead into a continuum.
 _NEARER = 0.8  # A half circle's middle is 0.71 of its diameter from either end.
 
 
@@ -29,14 +28,6 @@ class Component:
 
 def stacked(solution: Solution) -> Vector:
     return np.concatenate([solution.x, solution.nu, solution.lam])
-
-
-def is_isolated(problem: VI, solution: Solution) -> bool:
-    """Whether x has a derivative in F. No other equilibrium is then near it."""
-    try:
-        return Sensitivity.at(problem, solution).exists
-    except EquilibError:
-        return False
 
 
 class Members:
@@ -65,12 +56,11 @@ class Members:
         near = sorted(near, key=lambda entry: entry[0])[:_NEIGHBOURS]
         if near and near[0][0] <= _SAME:
             return False
-        is_singular = bool(near) and not is_isolated(self._problem, solution)
         joined = [
             component
             for _, other, component in near
             if self._segment_solves(other, solution)
-            or (is_singular and self._curve_solves(other, solution, _BISECTIONS))
+            or self._curve_solves(solution, other, 0 if component.is_continuum else _BISECTIONS)
         ]
         if not joined:
             self.components.append(Component([solution]))
@@ -99,15 +89,19 @@ class Members:
         return True
 
     def _curve_solves(self, first: Solution, second: Solution, bisections: int) -> bool:
-        """Whether solves from the midpoints keep finding solutions in between."""
-        reach = _NEARER * np.linalg.norm(self._offset(first, second))
-        if not bisections or self.distance(first, second) < _APART:
+        """Whether solves from the midpoints keep finding solutions in between.
+
+        Both halves are bisected so many times, and the half at `first` until nothing is left of it.
+        """
+        if self.distance(first, second) < _TOUCHING:
             return True
         middle = self._solve_from((stacked(first) + stacked(second)) / 2)
-        return middle.solved and all(
-            np.linalg.norm(self._offset(middle, end)) <= reach
-            and self._curve_solves(middle, end, bisections - 1)
-            for end in (first, second)
+        reach = _NEARER * np.linalg.norm(self._offset(first, second))
+        halves = [first, second] if bisections > 0 else [first]
+        return (
+            middle.solved
+            and all(np.linalg.norm(self._offset(middle, end)) <= reach for end in (first, second))
+            and all(self._curve_solves(end, middle, bisections - 1) for end in halves)
         )
 
     def _offset(self, first: Solution, second: Solution) -> Vector:

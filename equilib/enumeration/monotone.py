@@ -3,8 +3,12 @@
 import numpy as np
 
 from equilib._support.arrays import Matrix
+from equilib.derivatives.sensitivity import Sensitivity
+from equilib.driver.solution import Solution
+from equilib.errors import EquilibError
 from equilib.problems.operators import LowRankUpdate, factors, scale_rows
 from equilib.problems.spectrum import exceeds
+from equilib.problems.vi import VI
 
 _ROUNDING = 1e-11  # Of an eigenvalue, where the diagonal is 1; or of a sum's terms.
 
@@ -28,3 +32,11 @@ def monotonicity(W: Matrix) -> tuple[bool, bool]:
     if not flat.any() and exceeds(scaled, _ROUNDING):
         return True, True
     return exceeds(scaled, -_ROUNDING), False
+
+
+def is_isolated(problem: VI, solution: Solution) -> bool:
+    """Whether x has a derivative in F. No other equilibrium is then near it."""
+    try:
+        return Sensitivity.at(problem, solution).exists
+    except EquilibError:
+        return False

@@ -1,6 +1,5 @@
 """`solve_all`: one solve, then a proof that it is the only one, all active sets, or many starts."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from math import inf
 from typing import Any, ClassVar
@@ -14,13 +13,15 @@ from equilib._support.jit import clock
 from equilib._support.options import Options
 from equilib._support.terminal import show_line
 from equilib.algorithms import Algorithm
+from equilib.derivatives.pseudoinverse import probe
 from equilib.driver.solution import Solution
 from equilib.driver.solver import solve
 from equilib.enumeration.active_sets import ActiveSetTree, Face, count_rows
 from equilib.enumeration.deflation import DeflatedNewton
 from equilib.enumeration.equilibria import Equilibria
-from equilib.enumeration.members import Component, Members, is_isolated, stacked
-from equilib.enumeration.monotone import monotonicity
+from equilib.enumeration.members import Component, Members, stacked
+from equilib.enumeration.monotone import is_isolated, monotonicity
+from equilib.enumeration.starts import Starts
 from equilib.errors import InvalidProblem
 from equilib.linsolvers import LinearSolver
 from equilib.problems.vi import VI, AffineVI
@@ -33,7 +34,7 @@ _MOST_STARTS = 600  # A problem may have infinitely many equilibria.
 _PLAIN_EVERY = 5  # Starts. A plain solve is surer than a deflated run, and costs several.
 _NEW_PER_START = 3  # Each deflation of one start finds less than the one before.
 _ITERATIONS = 50  # For `auto` from one of many starts. Another start is cheaper than persisting.
-_DECADES = 2.0  # Starts lie up to so many powers of ten nearer or further than the natural size.
+_TILT = 1e-6  # Of an equation's terms: well above the tolerance, and small beside any price.
 _QUIET = 1.0  # Seconds before progress shows.
 _CONTINUUM = "stands for a continuum of equilibria."
 
@@ -115,9 +116,9 @@ class Search:
             if (failure := self._walk_tree(problem)) is None:
                 return True, "every active set was searched"
             if monotone:
-                self._members.components = [Component([first])]
-                self._look_nearby()
-                return False, "the problem is monotone, so any others lie on a continuum with this"
+                self._members.components = [component := Component([first])]
+                component.is_continuum = self._is_spread(problem)
+                return False, "the problem is monotone, so any others form a continuum with it"
             why = failure
         self._try_starts()
         return False, why if self._members.components else f"the first solve ended {first.status}"
@@ -140,10 +141,16 @@ class Search:
         except RuntimeError:
             return unsure
         continua = any(component.is_continuum for component in members.components)
-        return unsure if self._first.solved and not (continua or members.holds(self._first)) else failure
+        return (
+            unsure
+            if self._first.solved and not (continua or members.holds(self._first))
+            else failure
+        )
 
-    def _add_face(self, tree: ActiveSetTree, face: Face, faces: list[tuple[Face, Component]]) -> bool:
-        """To the components that it touches, or as a new one. Return whether it passed the verdict."""
+    def _add_face(
+        self, tree: ActiveSetTree, face: Face, faces: list[tuple[Face, Component]]
+    ) -> bool:
+        """To the components that it touches, or as a new one. Return whether that is solved."""
         touched: list[Component] = []
         for other, component in faces:
             if component not in touched and tree.touch(face, other):
@@ -158,14 +165,18 @@ class Search:
         faces[:] = [(other, kept if c in touched else c) for other, c in faces] + [(face, kept)]
         return True
 
-    def _look_nearby(self) -> None:
-        """A convex set of solutions is a continuum if a few other starts end elsewhere in it."""
-        (component,) = self._members.components
-        for _, start in zip(range(3), self._starts(), strict=False):
+    def _is_spread(self, problem: AffineVI) -> bool:
+        """Whether a slight tilt of F leads to a solution of the problem far from the first one."""
+        tilt = _TILT * probe(problem.n) / self._newton.weights[: problem.n]
+        for side in 1, -1:
             self._check_limits("looking for a continuum")
-            root = self._newton.run(start, self._is_late)
-            if (other := self._solve_from(start if root is None else root)).solved:
-                component.is_continuum |= not self._members.holds(other)
+            tilted = self._solve(problem.replace(f=problem.f + side * tilt), None)
+            if tilted.status is Status.NO_SOLUTION:  # The solutions go on for ever.
+                return True
+            other = self._solve_from(stacked(tilted)) if tilted.solved else tilted
+            if other.solved and not self._members.holds(other):
+                return True
+        return False
 
     def _try_starts(self) -> None:
         """From each start, deflate until that finds nothing new. From some, also solve as usual."""
@@ -173,9 +184,12 @@ class Search:
             self._newton.deflate(component.solutions[0].x)
         self._offer(self._first)
         latest = 0
-        for count, start in enumerate(self._starts()):
+        starts = Starts(self._problem, self._newton.units, self._limits.seed)
+        for count in range(_MOST_STARTS):
+            found = [stacked(component.solutions[0]) for component in self._members.components]
+            start = starts.draw(found or [self._centre])
             self._check_limits(f"{count:,} starts")
-            if count >= min(latest + _PATIENCE, _MOST_STARTS):
+            if count >= latest + _PATIENCE:
                 return
             for _ in range(_NEW_PER_START):
                 if (root := self._newton.run(start, self._is_late)) is None:
@@ -194,42 +208,21 @@ class Search:
             self._newton.deflate(solution.x)
         return is_new
 
-    def _starts(self) -> Iterator[Vector]:
-        """In turn: over several decades of size, over the box, and between two equilibria."""
-        problem, rng = self._problem, np.random.default_rng(self._limits.seed)
-        n, lb, ub = problem.n, problem.lb, problem.ub
-        origin = np.clip(0.0, lb, ub)
-        sides = np.where(origin == lb, 1, np.where(origin == ub, -1, 0))
-        while True:
-            for kind in "size", "box", "between":
-                found = [stacked(c.solutions[0]) for c in self._members.components]
-                z = found[rng.integers(len(found))].copy() if found else self._centre.copy()
-                size = np.maximum(self._newton.units[:n], abs(z[:n] - origin))
-                size *= 10 ** (rng.uniform(-_DECADES, _DECADES) + rng.normal(0, 0.5, n))
-                size = np.where(size > ub - lb, rng.random(n) * (ub - lb), size)
-                x = origin + size * np.where(sides, sides, rng.choice([-1, 1], n))
-                if kind == "box":
-                    x = np.where(np.isfinite(ub - lb), lb + rng.random(n) * (ub - lb), x)
-                if kind == "between" and len(found) > 1:
-                    ends = rng.choice(len(found), 2, replace=False)
-                    z = found[ends[0]] + rng.random() * (found[ends[1]] - found[ends[0]])
-                elif kind == "between":
-                    z[:n] = np.clip(z[:n] + (x - z[:n]) * rng.random() ** 2, lb, ub)
-                else:
-                    z[:n] = np.clip(x, lb, ub)
-                yield z
-
     def _solve_from(self, z: Vector) -> Solution:
-        problem, options = self._problem, dict(self._options)
+        problem = self._problem
         x, nu, lam = np.split(z, np.cumsum([problem.n, len(problem.b)]))
+        try:
+            return self._solve(problem, replace(self._first, x=x, nu=nu, lam=lam))
+        except InvalidProblem:  # F is not defined there.
+            return replace(self._first, status=Status.NUMERICAL_ERROR)
+
+    def _solve(self, problem: VI, start: Solution | None) -> Solution:
+        options = dict(self._options)
         if options.get("algorithm", "auto") == "auto" and options.get("max_iter") is None:
             options["max_iter"] = _ITERATIONS
         if (limit := self._limits.time_limit) is not None:
             options["time_limit"] = max(0.0, limit - (clock() - self._began))
-        try:
-            solution = solve(problem, start=replace(self._first, x=x, nu=nu, lam=lam), **options)
-        except InvalidProblem:  # F is not defined there.
-            return replace(self._first, status=Status.NUMERICAL_ERROR)
+        solution = solve(problem, start=start, **options)
         if solution.status is Status.STOPPED:
             raise _Interrupted("the callback's request")
         return solution
@@ -284,4 +277,6 @@ def solve_all(
     ([[0.0, 3.0], [1.0, 1.0], [3.0, 0.0]], True)
     """
     limits = {"most": most, "time_limit": time_limit, "seed": seed}
-    return Search(problem, None, algorithm=algorithm, linsolver=linsolver, **limits, **options).run()
+    return Search(
+        problem, None, algorithm=algorithm, linsolver=linsolver, **limits, **options
+    ).run()

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from equilib.enumeration.equilibria import Equilibria
 from equilib.errors import InvalidProblem
 from equilib.model import statements
 from equilib.model.algebra.expression import Expression
@@ -163,6 +164,17 @@ class Model:
         if isinstance(options.get("start"), dict):
             options["start"] = session.start_with(options["start"], warm=True)
         return session.solve(algorithm, linsolver, options)
+
+    def solve_all(
+        self, algorithm: Any = "auto", linsolver: Any = "auto", **options: Any
+    ) -> Equilibria[ModelSolution]:
+        """Find several equilibria, and say whether they are all. Saddles are left out.
+
+        Parameters
+        ----------
+        algorithm, linsolver, **options : as for `equilib.solve_all`; `start` as for `solve`
+        """
+        return self._current().solve_all(options | {"algorithm": algorithm, "linsolver": linsolver})
 
     def diagnose(self, start: dict[Any, Any] | None = None) -> Diagnosis:
         """List the equations that are furthest from holding at the start, with their terms.

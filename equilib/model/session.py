@@ -8,6 +8,7 @@ import numpy as np
 
 from equilib._support.arrays import Vector
 from equilib.driver.solver import Solver
+from equilib.enumeration.equilibria import Equilibria
 from equilib.errors import InvalidProblem
 from equilib.model.algebra.graphs import Compiled, stacked
 from equilib.model.algebra.labels import place_name
@@ -106,6 +107,22 @@ class Session:
         if solution.solved:
             self._answer = solution.x.copy()
         return ModelSolution.of(solution, self.derivation, problem, parameters)
+
+    def solve_all(self, options: dict[str, Any]) -> Equilibria[ModelSolution]:
+        """From the model's own starts, and with no effect on the next solve."""
+        from equilib.enumeration.search import Search  # It imports scipy.optimize, which is slow.
+
+        d, problem, start = self.derivation, self.problem(), options.pop("start", None)
+        if isinstance(start, dict):
+            start = self.start_with(start, warm=False)
+        start = self.data.start(problem) if start is None else start
+        try:
+            found = Search(problem, d.variables.size, start=start, **options).run()
+        except InvalidProblem:
+            self._blame_the_start(problem, self._parameters, start)
+            raise
+        members = (ModelSolution.of(member, d, problem, self._parameters) for member in found)
+        return Equilibria(members, found.complete, found.message, found.notes)
 
     def _blame_the_start(self, problem: VI, parameters: Vector, start: Any) -> None:
         d, x = self.derivation, problem.initial_point() if start is None else start
