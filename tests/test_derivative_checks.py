@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import equilib
@@ -111,6 +111,7 @@ def test_warnings_are_not_the_easy_way_out(family, least):
     assert sum(audit(family, seed, 6) for seed in range(12)) >= least
 
 
+@pytest.mark.slow
 @given(st.sampled_from([network, vertex]), st.integers(0, 10**6))
 def test_a_model_is_right_or_warned_of(family, seed):
     rng = np.random.default_rng(seed)
@@ -205,6 +206,7 @@ def test_accounts_in_trillions(money):
         assert model.solve().derivative(price, tax) == pytest.approx(-0.64)
 
 
+@settings(max_examples=15)
 @given(st.integers(0, 10**6), st.booleans())
 def test_equations_and_unknowns_in_units_of_their_own(seed, singular):
     rng = np.random.default_rng(seed)

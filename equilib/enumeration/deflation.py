@@ -114,7 +114,7 @@ class DeflatedNewton:
         try:
             if len(z) <= _DENSE_UP_TO:
                 jacobian = np.diag(own) + share[:, None] * matrix.toarray() * self.units
-                return residual, np.linalg.solve(jacobian, -residual)
+                return residual, np.linalg.solve(jacobian, -residual).astype(float)
             ones = np.ones(matrix.r)  # The aggregates stay unknowns.
             left, right, diagonal = (
                 sp.diags_array(np.r_[v, ones]) for v in (share, self.units, own)

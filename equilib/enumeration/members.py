@@ -12,7 +12,7 @@ from equilib.verdict.check import check
 
 _SAME = 1e-7  # A distance. Newton's method leaves copies of one simple root much nearer than this.
 _APART = 1e-2  # A distance. Copies of a multiple root differ by some root of the tolerance.
-_TOUCHING = 1e-4  # A distance. Two simple roots that are nearer pass the verdict as one.
+_TOUCHING = 1e-4  # A distance. Solutions that bisection follows down to it are not isolated.
 _NEIGHBOURS = 3  # The members that a new solution is tested against.
 _BISECTIONS = 1  # Of both halves, so that each of them must lead into a continuum.
 _NEARER = 0.8  # A half circle's middle is 0.71 of its diameter from either end.
@@ -39,10 +39,10 @@ class Members:
         self._problem, self._units, self._tol, self._solve_from = problem, units, tol, solve_from
         self.components: list[Component] = []
 
-    def distance(self, first: Solution, second: Solution) -> float:
-        """In natural units; relative where the points are larger than those."""
+    def distance(self, first: Solution, second: Solution, floor: float = 1.0) -> float:
+        """Relative, entry by entry. An entry counts as at least `floor` natural units."""
         x, y = (solution.x[: len(self._units)] / self._units for solution in (first, second))
-        return float(np.linalg.norm((x - y) / np.maximum(1.0, np.maximum(abs(x), abs(y)))))
+        return float(np.linalg.norm((x - y) / np.maximum(floor, np.maximum(abs(x), abs(y)))))
 
     def holds(self, solution: Solution) -> bool:
         return any(self.distance(c.solutions[0], solution) < _APART for c in self.components)
@@ -54,7 +54,7 @@ class Members:
             other = min(component.solutions, key=lambda known: self.distance(known, solution))
             near.append((self.distance(other, solution), other, component))
         near = sorted(near, key=lambda entry: entry[0])[:_NEIGHBOURS]
-        if near and near[0][0] <= _SAME:
+        if near and self.distance(near[0][1], solution, floor=_TOUCHING) <= _SAME:
             return False
         joined = [
             component
@@ -93,7 +93,7 @@ class Members:
 
         Both halves are bisected so many times, and the half at `first` until nothing is left of it.
         """
-        if self.distance(first, second) < _TOUCHING:
+        if bisections < -_BISECTIONS and self.distance(first, second) < _TOUCHING:
             return True
         middle = self._solve_from((stacked(first) + stacked(second)) / 2)
         reach = _NEARER * np.linalg.norm(self._offset(first, second))

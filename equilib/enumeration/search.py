@@ -276,7 +276,7 @@ def solve_all(
     >>> [solution.x.round(6).tolist() for solution in found], found.complete
     ([[0.0, 3.0], [1.0, 1.0], [3.0, 0.0]], True)
     """
-    limits = {"most": most, "time_limit": time_limit, "seed": seed}
+    limits: dict[str, Any] = {"most": most, "time_limit": time_limit, "seed": seed}
     return Search(
         problem, None, algorithm=algorithm, linsolver=linsolver, **limits, **options
     ).run()
