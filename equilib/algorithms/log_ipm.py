@@ -17,7 +17,7 @@ from equilib._support.arrays import Vector
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
 from equilib.algorithms.interior.barrier import Barrier
 from equilib.algorithms.interior.log_domain import LogDomainPoint
-from equilib.algorithms.interior.polish import WARM_STEPS, PolishSchedule, final_polish, polish
+from equilib.algorithms.interior.polish import FINAL_STEPS, WARM_STEPS, PolishSchedule, polish
 
 _LONG = 4.0  # On |dv|. From 5 up, mu can cycle where the rows are ill-conditioned.
 _PAPER_BOUND = 0.99  # Below 1, the multipliers r e^v (1 + dv) stay positive.
@@ -60,7 +60,7 @@ class LogDomainIPM(Algorithm):
         yield from self._long_steps(task)
 
     def finish(self, task: Task, z: Vector, rest: Iterator[Iterate]) -> Iterator[Iterate]:
-        return final_polish(task, z, rest) if self.polish else iter(())
+        return polish(task, z, FINAL_STEPS) if self.polish else iter(())
 
     def _long_steps(self, task: Task) -> Iterator[Iterate]:
         barrier = Barrier.mehrotra_start(task, least=1.0)

@@ -13,14 +13,13 @@ from pydantic import Field
 from equilib._support.arrays import Vector
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
 from equilib.algorithms.interior.barrier import Barrier
-from equilib.algorithms.interior.polish import WARM_STEPS, PolishSchedule, final_polish, polish
+from equilib.algorithms.interior.polish import FINAL_STEPS, WARM_STEPS, PolishSchedule, polish
 
 _TO_BOUNDARY = 0.99  # The share of the way that a step goes.
 # Steps are short if the solution lies far beyond the start, so the method restarts further inside.
 _DEPTHS = (0.3, 1e2, 1e4)
 _SHORT, _WINDOW = 0.25, 4  # The mean length, of so many steps, that calls for a restart.
 _ROUNDING, _IDLE = 1e-14, 4  # So many steps that fail to halve so small a mu end the method.
-_EXHAUSTED, _LEAST_STEPS = 1e-28, 3  # Slacks and duals are then both at rounding.
 
 
 class PrimalDualIPM(Algorithm):
@@ -57,10 +56,9 @@ class PrimalDualIPM(Algorithm):
             mu = point.mu
             yield Iterate(point.z, mu * vi.cost_unit)
             least, idle = (mu, 0) if mu < least / 2 else (least, idle + 1)
-            exhausted = mu <= _EXHAUSTED and len(lengths) >= _LEAST_STEPS
-            if exhausted or (least < _ROUNDING and idle >= _IDLE):
+            if least < _ROUNDING and idle >= _IDLE:
                 return
             yield from polishing.at(point.z, mu)
 
     def finish(self, task: Task, z: Vector, rest: Iterator[Iterate]) -> Iterator[Iterate]:
-        return final_polish(task, z, rest) if self.polish else iter(())
+        return polish(task, z, FINAL_STEPS) if self.polish else iter(())

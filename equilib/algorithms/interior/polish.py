@@ -19,7 +19,7 @@ from equilib.kkt.newton_system import FIXED
 from equilib.status import Stop
 
 # The most steps: from a user's start, between interior-point steps, and after the last of those.
-WARM_STEPS, _EARLY_STEPS, _FINAL_STEPS = 10, 8, 4
+WARM_STEPS, _EARLY_STEPS, FINAL_STEPS = 10, 8, 4
 _PROXIMAL = 1e-9  # A wrong guess can leave the equations singular.
 _ACCURACY = 1e-4  # Enough to show the next guess. Only the last one is refined.
 _REFINEMENTS = 5  # Each must halve the step, and most gain several digits.
@@ -104,7 +104,7 @@ def final_polish(task: Task, z: Vector, rest: Iterator[Iterate]) -> Iterator[Ite
     """
     vi = task.vi
     for _ in range(_TRIES):
-        for iterate in polish(task, z, _FINAL_STEPS):
+        for iterate in polish(task, z, FINAL_STEPS):
             yield iterate
             if iterate.polished:
                 return
