@@ -170,6 +170,7 @@ MATRIX = np.array([[1.0, 7], [0, 0]])
         sp.csr_array(MATRIX),
         pd.DataFrame(MATRIX),
         pd.DataFrame([[0, 0], [1, 7]], index=[2, 1], columns=["1", "2"]),
+        pd.DataFrame({"zone": [1, 2], "1": [0, 0], "2": [7, 0]}),
         pd.Series({(1, 2): 7}),
         pd.Series({(2, 1): 7}).rename_axis(["destination", "origin"]),
         pd.DataFrame({"d_zone_id": [2.0], "o_zone_id": [1], "volume": [7]}),
@@ -191,7 +192,7 @@ def test_trips_in_any_form(trips):
         (TWO, {(1, 2): 1, ("1", 2): 1}, "already"),
         (TWO, {(1, 2.5): 1}, "whole number"),
         (TWO, {1: 2}, "must map pairs"),
-        (TWO, pd.DataFrame([[None, 1]], index=[1], columns=[1, 2]), "demand to 1 is empty"),
+        (TWO, pd.DataFrame([[None, 1]], index=[1], columns=[1, 2]), "fillna"),
         (TWO, pd.DataFrame({"p": [1], "q": [2], "n": [3]}), "no column gives the origin"),
         (Network(["a"], ["b"], 1, 1), MATRIX, "not clear which nodes"),
         (Network(["north"], ["b"], 1, 1), {("nort", "b"): 1}, "Did you mean 'north'"),
@@ -210,6 +211,14 @@ def test_unreachable_pairs_are_listed_or_dropped():
     traffic = assign(TWO, trips, drop_unreachable=True)
     assert (traffic.unreachable, traffic.flows.tolist()) == ({(2, 1): 1, (1, 9): 2}, [5, 2])
     assert traffic.skims()[0].tolist() == [0, 6, np.inf]
+
+
+def test_options_from_json_and_pandas():
+    trips = {1: {(1, 2): 3}, 2: {(1, 2): 2}}
+    for cars in {"2": 2}, pd.Series({2: 2}):
+        assert assign(TWO, trips, car_equivalents=cars).flows == pytest.approx([5, 2])
+    with pytest.warns(UserWarning, match="not by its index"):
+        assign(TWO, trips, limits=pd.Series({1: 9, 0: 8}))
 
 
 def test_named_zones_and_centroids():

@@ -73,6 +73,8 @@ def test_a_legacy_code_page_is_owned_up_to(file):
     ("text", "message", "remedy"),
     [
         ("from;to;cap;time\n1;2;1.200;3\n", "line 2: cap is '1.200'", {"decimal": ","}),
+        ("from\tto\tcap\ttime\n1\t2\t1.200\t3\n1\t2\t900\t3", "line 2: cap", {"decimal": ","}),
+        ("from,to,cap,len (m),speed,t\n1,2,1200,9,9,1", "no unit", {"free_flow_time": 1}),
         ('from,to,cap,time\n1,2,"1,200",3\n', "line 2: cap is '1,200'", {"decimal": "."}),
         ("from,to,cap,time,lanes\n1,2,600,3,2\n", "of a lane", {"capacity_per_lane": True}),
         ("from,to,cap,Capacity,time\n1,2,1200,9,3\n", "both", {"columns": {"capacity": "cap"}}),
@@ -83,7 +85,7 @@ def test_a_legacy_code_page_is_owned_up_to(file):
 def test_what_is_ambiguous_is_refused_with_a_remedy(file, text, message, remedy):
     with pytest.raises(InvalidFile, match=message):
         read_network(file(text))
-    assert read_network(file(text), **remedy).capacity.tolist() == [1200]
+    assert read_network(file(text), **remedy).capacity[0] == 1200
 
 
 @pytest.mark.parametrize(
@@ -91,6 +93,8 @@ def test_what_is_ambiguous_is_refused_with_a_remedy(file, text, message, remedy)
     [
         ("1500", "", "line 3: capacity is empty"),
         ("1500", "#REF!", "line 3: capacity is '#REF!'"),
+        ("Zürich,Bern,1000,1.5,1,1", "Chur,Sion,-,-,-,-", "line 2: b is '-'"),
+        ("Bern,1500", "#N/A,1500", "line 3: to is '#N/A'"),
         ("1500", "0", "line 3: capacity is 0"),
         ("1.5", "1,5", "line 2: it has 7 cells"),
         ("1500,", "", "line 3: it has 5 cells"),
@@ -113,6 +117,15 @@ def test_faults_in_trips_are_placed(file):
         assign(file(LINKS, "links.csv"), file(PAIRS + "Zürich,BERN,1"))
     with pytest.raises(InvalidFile, match="no header"):
         read_trips(file("0,1,2\n1,0,2\n2,1,0\n"))
+
+
+def test_titles_with_two_meanings(file):
+    for titles in "A,B", "a,b":
+        path = file(f"{titles},capacity,time,b\n1,2,900,6,.5\n")
+        for network in map(read_network, (path, pd.read_csv(path))):
+            assert (network.head[0], network.b[0]) == (2, 0.5)
+    mixed = read_network(file("from,to,cap,time,vdf,alpha\n1,2,9,6,Conical,4\n1,2,9,6,bpr,.5\n"))
+    assert mixed.times(np.array([9, 9])) == pytest.approx([12, 9])
 
 
 def test_codes_are_not_numbers(file):
@@ -138,6 +151,9 @@ def test_gmns(file):
     assert assign(network, trips).flows.tolist() == [5, 0, 0, 5]
     assert main(["solve", str(links), "--trips", str(trips), "--flows", str(nodes)]) == 2
     assert read_nodes(nodes)[30] == (1, -1)
+    by_nodes = file("o_node_id,d_node_id,volume\n10,20,5\n", "nodes.csv")
+    for own in by_nodes, read_trips(by_nodes):
+        assert assign(network, own).flows.tolist() == [5, 0, 0, 0]
     from_pandas = assign(read_network(pd.read_csv(links), nodes=pd.read_csv(nodes)), trips)
     assert from_pandas.flows.tolist() == [5, 0, 0, 5]
     file(GMNS_NODES.replace("centroid", ""), "node.csv")

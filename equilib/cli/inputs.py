@@ -96,7 +96,9 @@ def require_writable(path: str, suffixes: Sequence[str], inputs: Sequence[str | 
     if not Path(path).parent.is_dir():
         raise InvalidFile(f"Cannot write {path}: there is no folder {Path(path).parent}.")
     if any(other and os.path.realpath(other) == os.path.realpath(path) for other in inputs):
-        raise InvalidFile(f"{path} is also an input; writing to it would lose that.")
+        raise InvalidFile(
+            f"{path} is also an input or another output; writing to it would lose that."
+        )
     if suffixes is PICTURES and find_spec("matplotlib") is None:
         raise InvalidOption("Plots need matplotlib: pip install matplotlib")
 

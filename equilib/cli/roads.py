@@ -29,9 +29,18 @@ _NETWORK = (
 _COSTS = ("toll_weight", "distance_weight", "limits", "values_of_time", "car_equivalents")
 
 
+class _Once(argparse.Action):
+    def __call__(self, parser: Any, namespace: Any, values: Any, flag: str | None = None) -> None:
+        if getattr(namespace, self.dest) is not None:
+            parser.error(
+                f"give {flag} once; for several classes, use one table with a class column"
+            )
+        setattr(namespace, self.dest, values)
+
+
 def add_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("for a road network").add_argument
-    add("--trips", metavar="FILE", help="its trips, as .tntp or .csv")
+    add("--trips", metavar="FILE", action=_Once, help="its trips, as .tntp or .csv")
     add("--gap", type=float, help="the relative gap to stop at; default: that of --tol")
     add("--flows", metavar="FILE", help="save its link flows as .csv or .tntp")
     add("--skims", metavar="FILE", help="save its zone-to-zone times as .csv")

@@ -39,10 +39,23 @@ class Demand:
     zones: Zones
     unreachable: dict[tuple[Name, Name], float]  # The trips that were dropped, of all classes.
 
+    def kind(self, name: Any, argument: str) -> int:
+        """The class of that name. Its number may come as text, as JSON's keys do."""
+        for names, key in (self.classes, name), ([*map(str, self.classes)], str(name)):
+            if key in names:
+                return names.index(key)
+        hint = suggest(str(name), map(str, self.classes))
+        raise InvalidProblem(f"{argument} names {name!r}, which is no class. {hint}")
+
 
 def place_trips(network: Network, trips: Any, drop_unreachable: bool) -> Demand:
     """Trips within a zone use no link, and are left out."""
     tables = by_class(trips, network)
+    by_nodes = [table.by_nodes for table in tables.values()]
+    if isinstance(network.zones, Mapping) and network.zones and any(by_nodes):
+        if not all(by_nodes):
+            raise InvalidProblem("The trips of some classes go by nodes, and others by zones.")
+        network = network.replace(zones=())
     zones, batches = _zones(network, list(tables.values())), list[Batch]()
     unreachable: dict[tuple[Name, Name], float] = {}
     for kind, table in enumerate(tables.values()):

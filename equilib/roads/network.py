@@ -1,6 +1,7 @@
 """A road network: its links, their travel times, and its zones."""
 
 import copy
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -145,6 +146,8 @@ class Network:
         """
         for key in changes.keys() - ARGUMENTS:
             raise InvalidProblem(f"A network has no {key!r}. {suggest(key, ARGUMENTS)}")
+        for key, value in ({} if "tail" in changes else changes).items():
+            warn_if_reordered(key, value)
         given = {key: getattr(self, key) for key in ARGUMENTS}
         if "delay" in changes and "conical" not in _laws(
             changes["delay"], np.size(changes["delay"])
@@ -257,6 +260,18 @@ class Network:
         arrays = costs[order], heads[order].astype(np.int32), starts.astype(np.int32)
         graph = sp.csr_array(arrays, shape=(len(self.nodes),) * 2)
         return dijkstra(graph, indices=self.positions(sources), min_only=True)
+
+
+def warn_if_reordered(name: str, value: Any) -> None:
+    """Values for the links are taken in order, which a sorted pandas Series may not intend."""
+    index = np.asarray(value.index if hasattr(value, "axes") else [])
+    places = np.arange(len(index))
+    if index.dtype.kind == "i" and (index != places).any() and (np.sort(index) == places).all():
+        warnings.warn(
+            f"{name} is taken in its order, and not by its index. If the index numbers the links, "
+            "use sort_index(); if not, to_numpy().",
+            stacklevel=3,
+        )
 
 
 def _laws(delay: Any, links: int) -> Names:

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from equilib._support.arrays import Vector, as_limits, as_vector
-from equilib.errors import InvalidProblem, suggest
+from equilib.errors import InvalidProblem
 from equilib.roads.delay import Law
 from equilib.roads.demand import Demand, place_trips
-from equilib.roads.network import Network
+from equilib.roads.network import Network, warn_if_reordered
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +46,8 @@ class Scenario:
         charges = network.per_link("toll_weight", toll_weight) * network.toll
         charges += network.per_link("distance_weight", distance_weight) * network.length
         most, demand = _limits(limits, len(network)), place_trips(network, trips, drop_unreachable)
-        worth = _per_class("values_of_time", values_of_time, demand.classes)
-        cars = _per_class("car_equivalents", car_equivalents, demand.classes)
+        worth = _per_class("values_of_time", values_of_time, demand)
+        cars = _per_class("car_equivalents", car_equivalents, demand)
         return Scenario(network, demand, worth, cars, charges, most, np.zeros(len(network)))
 
     def law(self) -> Law:
@@ -64,14 +64,12 @@ class Scenario:
         return self.worth[:, None] * times + self.charges + self.cars[:, None] * tolls
 
 
-def _per_class(argument: str, given: Any, classes: tuple[Any, ...]) -> Vector:
-    given = {} if given is None else given
-    if not isinstance(given, Mapping):
+def _per_class(argument: str, given: Any, demand: Demand) -> Vector:
+    given, classes = {} if given is None else given, demand.classes
+    if not hasattr(given, "items"):
         raise InvalidProblem(f"{argument} must map the names of classes to numbers.")
-    for name in given.keys() - classes:
-        hint = suggest(str(name), map(str, classes))
-        raise InvalidProblem(f"{argument} names {name!r}, which is no class. {hint}")
-    values = as_vector(argument, [given.get(name, 1.0) for name in classes])
+    by_kind = {demand.kind(name, argument): value for name, value in given.items()}
+    values = as_vector(argument, [by_kind.get(kind, 1.0) for kind in range(len(classes))])
     if values.min() <= 0:
         raise InvalidProblem(f"{argument} of {classes[values.argmin()]!r} must be positive.")
     return values
@@ -82,4 +80,5 @@ def _limits(limits: Any, links: int) -> Vector:
         for link in limits.keys() - range(links):
             raise InvalidProblem(f"limits names link {link!r}, but they run from 0 to {links - 1}.")
         limits = [limits.get(link) for link in range(links)]
+    warn_if_reordered("limits", limits)
     return as_limits("limits", limits, links, np.inf)

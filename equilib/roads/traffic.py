@@ -132,12 +132,11 @@ class Traffic:
 
     def _kind(self, name: Any) -> int:
         classes = self._scenario.demand.classes
-        if name is None and len(classes) == 1:
-            return 0
-        if name not in classes:
-            hint = suggest(str(name), map(str, classes))
-            raise InvalidOption(f"driver_class must name a class, and is {name!r}. {hint}")
-        return classes.index(name)
+        if name is None and len(classes) > 1:
+            raise InvalidOption(
+                f"Costs differ by class, so give a driver_class. {suggest('', map(str, classes))}"
+            )
+        return 0 if name is None else self._scenario.demand.kind(name, "driver_class")
 
     def table(self) -> Any:
         """A pandas DataFrame with a row for each link, and a column for each class's flow too."""

@@ -13,6 +13,10 @@ from equilib.roads.names import Name, Names, joined
 ONE_CLASS = "all"  # The name of the class, where there is only one.
 
 
+class NodeTrips(dict[tuple[Name, Name], float]):
+    """Trips that were read from columns of nodes, and not of zones."""
+
+
 @dataclass(eq=False)
 class TripTable:
     """A row for each pair of zones. If it comes from a file, it knows each row's line."""
@@ -23,6 +27,7 @@ class TripTable:
     zones: Names = field(default_factory=lambda: np.empty(0, np.int64))  # A matrix's, in order.
     path: Any = None
     lines: Indices | None = None
+    by_nodes: bool = False  # Whether its titles say that it names nodes, and not zones.
 
     def __post_init__(self) -> None:
         self.origins, self.destinations = joined(self.origins, self.destinations).reshape(2, -1)
@@ -59,4 +64,6 @@ class TripTable:
 
     def as_dict(self) -> dict[tuple[Name, Name], float]:
         pairs = zip(self.origins.tolist(), self.destinations.tolist(), strict=True)
-        return dict(zip(pairs, self.volumes.tolist(), strict=True))
+        return (NodeTrips if self.by_nodes else dict)(
+            zip(pairs, self.volumes.tolist(), strict=True)
+        )

@@ -14,7 +14,7 @@ from equilib.roads.files import read_trip_tables
 from equilib.roads.files.tables import is_pandas
 from equilib.roads.names import Names, as_names
 from equilib.roads.network import Network
-from equilib.roads.trip_table import ONE_CLASS, TripTable
+from equilib.roads.trip_table import ONE_CLASS, NodeTrips, TripTable
 
 _FORMS = (
     "trips must map pairs (origin, destination) to numbers, or be a square matrix, a pandas table "
@@ -39,7 +39,9 @@ def _tables(trips: Any, network: Network) -> dict[Any, TripTable]:
     if isinstance(trips, TripTable):
         return {ONE_CLASS: trips}
     if isinstance(trips, Mapping):
-        return {ONE_CLASS: _from_pairs(list(trips), list(trips.values()))}
+        table = _from_pairs(list(trips), list(trips.values()))
+        table.by_nodes = isinstance(trips, NodeTrips)
+        return {ONE_CLASS: table}
     if is_pandas(trips):
         return _from_pandas(trips, network)
     if isinstance(trips, str | os.PathLike):

@@ -34,6 +34,7 @@ LINKS: Spellings = {
     "toll": ("tolls?", "vdf ?toll1?"),
     "type": ("(link ?)?type",),
     "alpha": ("conical ?alpha",),
+    "delay": ("delay( ?(law|function))?|vdf( ?(type|function))?",),
     "lanes": ("(num(ber)? ?(of ?)?)?lanes",),
     "directed": ("(is ?)?directed",),
     "allowed_uses": ("allowed ?uses",),

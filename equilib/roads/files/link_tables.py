@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from equilib._support.arrays import Mask, Vector
-from equilib.roads.files.columns import LINKS, plain, unit
+from equilib.roads.files.columns import LINKS, fitting, plain, unit
 from equilib.roads.files.tables import Table
 from equilib.roads.names import Name, Names, as_name, as_names, find, joined
 
@@ -33,26 +33,47 @@ def link_arguments(
     capacity_per_lane: bool | None,
 ) -> dict[str, Any]:
     """The arguments of `Network`, but for those that are `given`."""
-    titles = [plain(title) for title in table.titles]
-    if "a" in titles and "b" in titles and not any(re.match(LINKS["tail"][1], t) for t in titles):
-        columns = {"tail": "a", "head": "b", **(columns or {})}
+    _find_a_and_b(table)
     table.identify(LINKS, columns)
     table.require("tail", "head")
     table.drop_trimmings(("tail", "head"), _AMOUNTS)
-    is_conical = "conical" in str(given.get("delay", "")).lower()
-    if is_conical and "b" in table and "power" not in table and "alpha" in plain(table.title("b")):
-        table.places.setdefault("alpha", table.places.pop("b"))
     closed = _closed(table)
     found = dict(zip(("tail", "head"), _ends(table), strict=True))
-    for key in ("length", "b", "power", "toll", *["alpha"] * is_conical):
+    for key in ("length", "b", "power", "toll"):
         if key in table and key not in given:
             found[key] = table.amounts(key, optional=closed | (key == "toll"))
+    found |= _conical(table, given, closed)
     if "free_flow_time" not in given:
         found["free_flow_time"] = np.where(closed, np.inf, _times(table, closed, units))
     if "capacity" not in given:
         found["capacity"] = _capacities(table, closed, capacity_per_lane)
         require_capacity(table, found | dict(given))
     return _both_ways(table, found)
+
+
+def _find_a_and_b(table: Table) -> None:
+    """Where the nodes are called A and B, a second b is BPR's."""
+    titles = [plain(title) for title in table.titles]
+    if "a" in titles and "b" in titles and not fitting(titles, LINKS["tail"]):
+        tail = titles.index("a")
+        heads = (k for k, title in enumerate(titles) if title == "b")
+        table.places |= {"tail": tail, "head": min(heads, key=lambda k: abs(k - tail - 0.5))}
+
+
+def _conical(table: Table, given: Mapping[str, Any], closed: Mask) -> dict[str, Any]:
+    """`delay` and `alpha`. A column called alpha is BPR's b, unless it must be conical."""
+    found: dict[str, Any] = {}
+    if "delay" not in given and "delay" in table and "conical" in table.words("delay"):
+        found["delay"] = np.array([word or "bpr" for word in table.words("delay")])
+    laws = np.char.lower(np.array(found.get("delay", given.get("delay", "bpr")), str))
+    is_conical = laws == "conical"
+    if not is_conical.any() or "alpha" in given:
+        return found
+    if "alpha" in table:
+        return found | {"alpha": table.amounts("alpha", closed | ~is_conical)}
+    if "b" in table and "alpha" in plain(table.title("b")) and (found or "power" not in table):
+        found["alpha"] = table.amounts("b", closed)
+    return found
 
 
 def _ends(table: Table) -> Names:
@@ -83,6 +104,9 @@ def _times(table: Table, closed: Mask, units: Mapping[str, str]) -> Vector:
     minutes = _size(table, period or "h", _SECONDS) / 60
     if own and covered:
         minutes *= _size(table, own, _METRES) / _size(table, covered, _METRES)
+    elif own and _size(table, own, _METRES) <= 1:  # No one gives speeds in metres or feet an hour.
+        fix = f"Add it to the title, as in '{table.title('speed')} (km/h)'"
+        raise table.fault(None, f"the length is in {own}, but the speed has no unit. {fix}")
     return minutes * length / np.where(closed, 1, speed)
 
 

@@ -22,6 +22,8 @@ Row = tuple[int, list[str]]  # With its line.
 _SEPARATORS = "\t;,| "
 _TITLE_ROWS = 100  # The header is looked for this far down.
 _TOTAL = re.compile(r"(grand )?(totals?|sum)( \w+)?|all")
+_NO_NODE = re.compile(r"\W*|[(\[].*[)\]]|id|no\.?|number|text|name|units?")  # In a row of units.
+_ERROR_CELL = re.compile(r"#(N/A|NV|[A-Z/0]+[!?])|N/A|n/a|NaN|nan|NULL")
 _MISSING = {"", "nan", "none", "null", "<na>"}
 
 
@@ -48,7 +50,11 @@ class Table:
     def of_frame(frame: Any) -> "Table":
         columns = [frame.iloc[:, k] for k in range(frame.shape[1])]
         cells = [column.astype(object).where(column.notna(), "").tolist() for column in columns]
-        return Table([*map(str, frame.columns)], [*cells], frame.index)
+        titles = [*map(str, frame.columns)]
+        for k, title in enumerate(titles):  # pandas reads a second "b" as "b.1".
+            if (repeat := re.fullmatch(r"(\D+)\.[0-9]+", title)) and repeat[1] in titles:
+                titles[k] = repeat[1]
+        return Table(titles, [*cells], frame.index)
 
     def __contains__(self, meaning: str) -> bool:
         return meaning in self.places
@@ -74,9 +80,10 @@ class Table:
                     f"No column can mean {meaning!r}. {suggest(meaning, spellings)}"
                 )
             if title is not None:
-                self.places[meaning] = place = self._place_of(title)
-                titles[place] = ""
-        for meaning in (meaning for meaning in spellings if meaning not in named):
+                self.places[meaning] = self._place_of(title)
+        for place in self.places.values():
+            titles[place] = ""
+        for meaning in (key for key in spellings if key not in named and key not in self):
             if len(found := fitting(titles, spellings[meaning])) > 1:
                 one, other = (self.titles[k].strip() for k in found[:2])
                 fix = f"Choose with columns={{{meaning!r}: {one!r}}}"
@@ -108,12 +115,11 @@ class Table:
         columns = [self.places[meaning] for meaning in amounts if meaning in self]
         first, last = 0, len(self.lines)
         top = [self.cells[k][0].strip() for k in columns]
-        if last > 1 and any(top) and not re.search(r"\d|inf", " ".join(top), re.I):
-            ends = [self.cells[self.places[key]] for key in keys]
-            if all(not cells[0].strip() or cells[0] not in cells[1:] for cells in ends):
-                first = 1
-                for k, unit in zip(columns, top, strict=True):
-                    self.titles[k] += f" ({unit.strip('()[]-')})"
+        has_no_ends = all(_NO_NODE.fullmatch(self.words(key)[0]) for key in keys)
+        if last > 1 and has_no_ends and not any(map(looks_numeric, top)):
+            first = 1
+            for k, unit in zip(columns, top, strict=True):
+                self.titles[k] += f" ({unit.strip('()[]-')})"
         has_ends = all(self.cells[self.places[key]][-1].strip() for key in keys)
         if not has_ends and any(is_total(cells[-1]) for cells in self.cells):
             last -= 1
@@ -127,7 +133,17 @@ class Table:
 
         if self.text is not None:
             cells = [cell for k in columns for cell in self.cells[k]]
-            self.text.settle_decimal(cells, place, points_group=self.separator == ";")
+            self.text.settle_decimal(cells, place, points_group=self._points_may_group(columns))
+
+    def _points_may_group(self, columns: Sequence[int]) -> bool:
+        """Semicolons suggest a decimal comma. So does a column with both 1.800 and 900."""
+        if self.separator in ("", ",", ";"):
+            return self.separator == ";"
+        return any(
+            any("." in cell and cell.rstrip().endswith("0") for cell in self.cells[k])
+            and any(cell.strip().isdecimal() and int(cell) for cell in self.cells[k])
+            for k in columns
+        )
 
     def is_blank(self, column: int) -> Mask:
         cells = self.cells[column]
@@ -142,7 +158,11 @@ class Table:
     def names(self, meaning: str) -> Names:
         cells = self.cells[self.places[meaning]]
         names = {cell: as_name(cell) for cell in dict.fromkeys(cells)}
-        for row in (cells.index(cell) for cell, name in names.items() if name is None):
+        for row in (
+            cells.index(cell)
+            for cell, name in names.items()
+            if name is None or _ERROR_CELL.fullmatch(str(name))
+        ):
             raise self.refusal(self.places[meaning], row, "a whole number or a name")
         if self.text is not None:
             self.text.own_up_to_guess(names.values())

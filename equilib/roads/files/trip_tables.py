@@ -33,13 +33,15 @@ def from_rows(table: Table, columns: Columns) -> dict[Any, TripTable]:
     parts = table.names("origin"), table.names("destination"), table.amounts("volume")
     kinds = table.names("class") if "class" in table else np.full(len(table.lines), ONE_CLASS)
     table.require_one_spelling(kinds)
-    classes = {}
+    classes, by_nodes = {}, "node" in plain(table.title("origin"))
     for name in dict.fromkeys(kinds.tolist()):
         rows = kinds == name
         origins, destinations, volumes = (part[rows] for part in parts)
         lines = None if table.text is None else np.array(table.lines)[rows]
         path = table.text and table.text.path
-        classes[name] = TripTable(origins, destinations, volumes, path=path, lines=lines)
+        classes[name] = TripTable(
+            origins, destinations, volumes, path=path, lines=lines, by_nodes=by_nodes
+        )
     return classes
 
 
@@ -90,6 +92,15 @@ def from_matrix(table: Table) -> TripTable:
     return TripTable.from_matrix(table.names("origin"), destinations, matrix, path, lines)
 
 
+def _has_origins_first(frame: Any) -> bool:
+    """Whether a matrix was read into pandas without its index."""
+    if type(frame.index).__name__ != "RangeIndex" or frame.shape[1] < 2:
+        return False
+    corner, *zones = map(_key, frame.columns)
+    origins = {*map(_key, frame.iloc[:, 0])}
+    return not looks_numeric(corner) and corner not in origins and bool(origins & {*zones})
+
+
 def from_frame(frame: Any, columns: Columns) -> dict[Any, TripTable]:
     """A frame that is indexed by pairs has a column for each class."""
     titles = [*map(str, frame.columns)]
@@ -98,6 +109,8 @@ def from_frame(frame: Any, columns: Columns) -> dict[Any, TripTable]:
     has_no_zones = type(frame.index).__name__ == "RangeIndex" and not any(
         map(looks_numeric, titles)
     )
+    if not (columns or has_ends) and _has_origins_first(frame):
+        return from_frame(frame.set_index(frame.columns[0]), None)
     if columns or has_no_zones or (has_ends and not is_square):
         return from_rows(Table.of_frame(frame), columns)
     if frame.index.nlevels > 2:
@@ -107,6 +120,8 @@ def from_frame(frame: Any, columns: Columns) -> dict[Any, TripTable]:
         raise table.fault(None, "there are no trips")
     if frame.index.nlevels == 1:
         table.titles = [f"the demand to {title}" for title in titles]
+        if frame.isna().to_numpy().any():
+            raise table.fault(None, "some cells are NaN. If they mean no trips, use fillna(0)")
     amounts = [table.numbers(k, False, 0.0) for k in range(len(titles))]
     levels = [
         as_names("The index", frame.index.get_level_values(k).tolist())
