@@ -52,7 +52,6 @@ class VI(ABC):
     # So many entries at the end of x are multipliers of constraints; and these, of linear ones.
     _multipliers, _linear_pairs = 0, np.empty(0, int)
     _stated_owners: Indices | None = None  # A model's, for `_owners_of_x`.
-    _may_saturate = True  # Whether F can be exactly 0 through underflow or saturation.
     _data_names: tuple[str, ...] = ("A", "b", "G", "h", "lb", "ub")
 
     def __init__(
@@ -117,6 +116,11 @@ class VI(ABC):
     def _local_game(self, x: Vector) -> LocalGame | None:
         """For the search for gains: the game around x, if costs are known and may not be convex."""
         return None
+
+    @property
+    def _may_saturate(self) -> bool:
+        """Whether F can be exactly 0 through underflow or saturation."""
+        return True
 
     def _specialty(self) -> Specialty | None:
         return None

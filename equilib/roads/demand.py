@@ -67,8 +67,8 @@ def place_trips(network: Network, trips: Any, drop_unreachable: bool) -> Demand:
         rows = np.flatnonzero((table.volumes > 0) & (tails != heads) & ~is_lost)
         rows = rows[np.lexsort((heads[rows], tails[rows]))]
         for k in rows[1:][(np.diff(tails[rows]) == 0) & (np.diff(heads[rows]) == 0)][:1]:
-            pair = f"from {table.origins[k]} to {table.destinations[k]}"
-            raise table.fault(k, f"The trips {pair} were given already, in another letter case.")
+            ends = f"from {table.origins[k]} to {table.destinations[k]}"
+            raise table.fault(k, f"The trips {ends} were given already, in another letter case.")
         own = _batches(network, tails[rows], heads[rows], table.volumes[rows])
         if not (has_route := _have_routes(network, own)).all():
             is_lost[rows[~has_route]], rows = True, rows[has_route]

@@ -66,7 +66,7 @@ def joined(parts: Sequence[Segments]) -> Segments:
         slots.append(part.slots + np.uint32(used))
         length, used = length + len(part.slots), used + len(part.link)
     rest = list(zip(*parts, strict=True))[2:]
-    return Segments(*map(np.concatenate, (cuts, slots, *rest)))
+    return Segments(np.concatenate(cuts), np.concatenate(slots), *map(np.concatenate, rest))
 
 
 @kernel
