@@ -116,3 +116,12 @@ def test_every_option_of_a_method_is_described():
     fields = [f for _, item in documented() for f in getattr(item, "model_fields", {}).values()]
     assert fields
     assert all(field.description for field in fields)
+
+
+def test_the_architecture_names_functions_that_exist():
+    steps = re.findall(
+        r"`((?:driver|kkt|verdict)\.[\w.]+)`",
+        (ROOT / "docs" / "architecture.md").read_text("utf-8"),
+    )
+    assert len(steps) > 10
+    assert all(callable(resolve_name(f"equilib.{step}")) for step in steps)
