@@ -1,6 +1,7 @@
 """Making expressions: from users' values, and from other expressions."""
 
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -22,18 +23,35 @@ def as_expression(value: Any) -> Expression:
     if isinstance(value, Expression):
         return value
     if isinstance(value, float) or (type(value) is int and abs(value) < 2**53):
-        text = f"{value:g}"
-        return Formula(Node("constant", (), 1, 0, np.array([value], float), text), (), text)
+        return _scalar(value)
+    if type(value) is np.ndarray and value.dtype.kind == "f":
+        return _constant(value)
     if isinstance(value, Relation):
         raise InvalidProblem(f"`{value.text}` is a constraint, and cannot be used as a number.")
-    if type(value) is not np.ndarray and (is_pandas(value) or isinstance(value, Mapping)):
+    if is_pandas(value) or isinstance(value, Mapping):
         return _labelled(value)
     if holds_expressions(value):
         is_scalar = getattr(value, "ndim", 1) == 0
         return as_expression(value.item()) if is_scalar else HANDLERS[np.stack]([*value])
-    array = as_numbers("A constant", value.toarray() if sp.issparse(value) else value)
-    text = f"array({','.join(map(str, array.shape))})" if array.ndim else f"{array.item():g}"
+    return _constant(value.toarray() if sp.issparse(value) else value)
+
+
+def _constant(value: Any) -> Expression:
+    array = as_numbers("A constant", value)
+    text = constant_text(array.shape) if array.ndim else f"{array.item():g}"
     return Formula(nodes.constant(array, text), array.shape, text)
+
+
+@lru_cache(maxsize=256)
+def constant_text(shape: tuple[int, ...]) -> str:
+    return f"array({','.join(map(str, shape))})"
+
+
+@lru_cache(maxsize=256)
+def _scalar(value: float) -> Expression:
+    """A loop uses the same few numbers again and again."""
+    text = f"{value:g}"
+    return Formula(Node("constant", (), 1, 0, np.array([value], float), text), (), text)
 
 
 def _labelled(table: Any) -> Expression:

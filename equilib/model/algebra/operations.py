@@ -74,6 +74,9 @@ def computed(nodes: list[Node], operands: list[Graph], sums: dict[Node, Terms]) 
 
 
 def _sums(nodes: list[Node], signs: list[list[float]], terms: Graph) -> Graph:
+    if len(nodes) == 1:
+        columns = ca.reshape(terms, nodes[0].size, len(signs[0]))
+        return graphs.filled(ca.mtimes(columns, graphs.constant(np.array(signs[0]))))
     sizes, counts = np.array([node.size for node in nodes]), [len(each) for each in signs]
     lengths, tops = sizes.repeat(counts), _starts(sizes).repeat(counts)
     columns = np.arange(lengths.sum())
@@ -83,10 +86,10 @@ def _sums(nodes: list[Node], signs: list[list[float]], terms: Graph) -> Graph:
 
 
 def _totals(nodes: list[Node], operand: Graph) -> Graph:
-    if len(nodes) == 1:
-        return graphs.filled(ca.sum1(operand))
-    rows = np.arange(len(nodes)).repeat([node.operands[0].size for node in nodes])
-    return graphs.scatter(operand, rows, len(nodes))
+    lengths = [node.operands[0].size for node in nodes]
+    if len({*lengths}) == 1:
+        return graphs.filled(ca.sum1(ca.reshape(operand, lengths[0], len(nodes))).T)
+    return graphs.scatter(operand, np.arange(len(nodes)).repeat(lengths), len(nodes))
 
 
 def _block_diagonal(nodes: list[Node], operand: Graph) -> Graph:

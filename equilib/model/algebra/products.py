@@ -16,7 +16,7 @@ from equilib.model.algebra.alignment import aligned, axes_for
 from equilib.model.algebra.arithmetic import binary
 from equilib.model.algebra.expression import Expression
 from equilib.model.algebra.nodes import Node
-from equilib.model.algebra.operands import as_expression, as_factor, made, taken
+from equilib.model.algebra.operands import as_expression, as_factor, constant_text, made, taken
 from equilib.model.algebra.reductions import total
 
 Keys = Sequence[Hashable]  # One for each axis. Axes with the same key run together.
@@ -60,7 +60,7 @@ def _with_sparse(left: Any, right: Any) -> Expression:
     is_left = sp.issparse(left)
     matrix, x = (left, as_expression(right)) if is_left else (right, as_expression(left))
     a, b = (matrix, x) if is_left else (x, matrix)
-    name = f"array({','.join(map(str, matrix.shape))})"
+    name = constant_text(matrix.shape)
     text = f"{name} @ {as_factor(x)}" if is_left else f"{as_factor(x)} @ {name}"
     if x.ndim > 2:
         return matmul(*(side.toarray() if side is matrix else side for side in (a, b)))
