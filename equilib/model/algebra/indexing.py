@@ -148,7 +148,7 @@ def _located(axis: Any, wanted: Any) -> tuple[Any, list[Axis | None]]:
         if wanted.step is not None and wanted.step < 1:
             raise InvalidProblem("a slice of labels must run forwards.")
         return slice(first, last, wanted.step), [axis.taken(slice(first, last, wanted.step))]
-    if isinstance(wanted, tuple | str) or not np.iterable(wanted):
+    if isinstance(wanted, tuple | str) or not hasattr(wanted, "__iter__"):
         return axis.position(wanted), []
     is_table = is_pandas(wanted)
     if is_table and (wanted.ndim > 1 or wanted.dtype == bool):

@@ -37,7 +37,7 @@ class Node:
     | any other | a function, entry by entry; an operand of size 1 is broadcast | |
     """
 
-    __slots__ = ("data", "degree", "has_given", "height", "op", "operands", "size", "text")
+    __slots__ = ("_first", "_second", "data", "degree", "has_given", "height", "op", "size", "text")
 
     def __init__(
         self,
@@ -54,10 +54,18 @@ class Node:
                 height = operand.height + 1
             if operand.has_given:
                 has_given = True
-        self.op, self.operands, self.size, self.degree = op, operands, size, degree
-        self.data, self.text = data, text
+        self.op, self.size, self.degree, self.data, self.text = op, size, degree, data, text
+        # A tuple for each node would double the objects that Python's collector has to walk.
+        self._first: Any = operands[0] if 0 < len(operands) <= 2 else operands
+        self._second = operands[1] if len(operands) == 2 else None
         self.height: int = height
         self.has_given: bool = has_given
+
+    @property
+    def operands(self) -> tuple["Node", ...]:
+        if self._second is not None:
+            return self._first, self._second
+        return self._first if type(self._first) is tuple else (self._first,)
 
     def with_operands(self, operands: tuple["Node", ...]) -> "Node":
         return Node(self.op, operands, self.size, self.degree, self.data, self.text)
@@ -74,7 +82,8 @@ def is_zero(node: Node) -> bool:
 def is_linear(node: Node) -> bool:
     """Whether it is linear in those of its operands that hold variables."""
     if node.op == "*" or node.op == "product":
-        return len(node.operands) == 1 or not (node.operands[0].degree and node.operands[1].degree)
+        operands = node.operands
+        return len(operands) == 1 or not (operands[0].degree and operands[1].degree)
     return node.op in _LINEAR or (node.op == "/" and not node.operands[1].degree)
 
 

@@ -12,7 +12,7 @@ from equilib.errors import InvalidProblem
 from equilib.model.algebra import nodes
 from equilib.model.algebra.alignment import aligned, axes_for, broadcast_together
 from equilib.model.algebra.expression import Expression
-from equilib.model.algebra.labels import Axes, Axis, is_pandas, tidy
+from equilib.model.algebra.labels import Axis, is_pandas, tidy
 from equilib.model.algebra.operands import as_expression, every_axis, made, relabelled
 
 
@@ -64,17 +64,17 @@ def _square_in_order(x: Expression, first: int, second: int) -> Expression:
     return aligned([x], [[first if k == second else k for k in range(x.ndim)]], x.text)[0][0]
 
 
-def _same(x: Expression, move: Any, _: Any) -> Axes:
+def _same(x: Expression, move: Any, options: Any) -> Any:
     return x.axes if move(x.places).shape == x.shape else ()
 
 
-def _permuted(x: Expression, move: Any, _: Any) -> Any:
+def _permuted(x: Expression, move: Any, options: Any) -> Any:
     """Each axis is known by its length, in an array that has a different one for each."""
     lengths = move(np.broadcast_to(False, range(2, 2 + x.ndim))).shape
     return [x.axes[length - 2] if length > 1 else None for length in lengths]
 
 
-def _squeezed(x: Expression, _: Any, options: Any) -> Any:
+def _squeezed(x: Expression, move: Any, options: Any) -> Any:
     ones = [k for k, length in enumerate(x.shape) if length == 1]
     axis = options.get("axis")
     dropped = ones if axis is None else normalize_axis_tuple(axis, x.ndim)
@@ -140,7 +140,8 @@ def _listed(parts: Any) -> list[Expression]:
 
 
 def stack(parts: Any, axis: int = 0) -> Expression:
-    operands, common = _listed(parts), {}
+    operands = _listed(parts)
+    common: dict[Any, Axis] = {}
     if any(x.axes for x in operands):
         keys = [range(x.ndim) for x in operands]
         operands, common = aligned(operands, keys, _written("stack", operands))

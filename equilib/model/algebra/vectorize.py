@@ -11,6 +11,7 @@ Every entry of every batch has an address. Indexing and joining only compute add
 """
 
 from bisect import bisect_right
+from collections import defaultdict
 from collections.abc import Callable, Collection, Sequence
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
@@ -182,13 +183,14 @@ def _batches(
     visits, shared = _visits(nodes, roots, keep)
     depths: dict[Node, int] = {}
     active: dict[Node, int] = {}  # The passes that visit a node and end at a symbol in it.
-    keys: dict[Node, tuple[Any, ...]] = {}
+    members: defaultdict[Any, list[Node]] = defaultdict(list)
+    absorbed: set[Node] = set()
     sums: dict[Node, Terms] = {}
     for node in nodes:
         op, operands = node.op, node.operands
         if not operands or op in keep:
             depths[node], active[node] = 0, 0 if op == "constant" else passes_of(node) << 1
-            keys[node] = 0, op, active[node]
+            members[node if node.size > _LARGE else (op, active[node])].append(node)
             continue
         depth = passes = 0
         for operand in operands:
@@ -201,17 +203,15 @@ def _batches(
             continue
         chain = _chain(node, shared, sums, active) if op == "+" or op == "-" else None
         if chain is None:
-            depths[node] = depth + 1
-            keys[node] = depth + 1, _kind(node), visits[node], passes
+            depth, kind = depth + 1, _kind(node, operands[0], operands[-1])
         else:
-            del keys[chain]
-            depths[node] = depth = max(depths[chain], depths[sums[node].nodes[-1]] + 1)
-            keys[node] = depth, "sum", visits[node], passes
-    members: dict[tuple[Any, ...], list[Node]] = {}
-    for node, key in keys.items():
-        is_alone = node.size > _LARGE or node.op == "product"
-        members.setdefault((key[0], node) if is_alone else key, []).append(node)
-    return [_Batch(members[key]) for key in sorted(members, key=lambda key: key[0])], sums
+            absorbed.add(chain)
+            depth, kind = max(depths[chain], depths[sums[node].nodes[-1]] + 1), ("sum",)
+        depths[node], is_alone = depth, node.size > _LARGE or op == "product"
+        members[node if is_alone else (depth, kind, visits[node], passes)].append(node)
+    batches = [[node for node in group if node not in absorbed] for group in members.values()]
+    batches.sort(key=lambda group: depths[group[0]] if group else 0)
+    return [_Batch(group) for group in batches if group], sums
 
 
 def _visits(
@@ -224,7 +224,7 @@ def _visits(
         visits[root] = visits.get(root, 0) | passes << 1
         shared.add(root)
     for node in reversed(nodes):
-        if node.operands and node.op not in keep:
+        if node.height and node.op not in keep:
             passes = visits[node]
             if passes > _CURVED and not is_linear(node):
                 passes |= _CURVED
@@ -237,9 +237,8 @@ def _visits(
     return visits, shared
 
 
-def _kind(node: Node) -> tuple[Any, ...]:
+def _kind(node: Node, a: Node, b: Node) -> tuple[Any, ...]:
     """Were c * x in a batch with x * y, CasADi would not see that its slope is constant."""
-    a, b = node.operands[0], node.operands[-1]
     exponent = node.data if node.op == "power" else None
     return node.op, exponent, a.degree, b.degree, a.op == "constant", b.op == "constant"
 
