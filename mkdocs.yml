@@ -34,8 +34,11 @@ nav:
       - tutorials/power.md
       - tutorials/platoon.md
       - tutorials/calibration.md
+      - tutorials/trade.md
   - Stating a problem:
       - models.md
+      - labels.md
+      - diagnosis.md
       - modelling.md
       - nonlinear.md
       - roads.md
