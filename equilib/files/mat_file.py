@@ -35,7 +35,7 @@ def read(path: PathLike) -> Tree:
         found = ", ".join(map(repr, list(workspace.shapes)[:10])) or "no variables"
         raise InvalidProblem(f"it needs W and f, or P and q, but has {found}.")
     is_qp = "W" not in workspace.shapes
-    tree = _known(path, workspace, _QP if is_qp else _OURS)
+    tree = _model_variables(path, workspace, _QP if is_qp else _OURS)
     for key in tree.keys() & _TEXT:
         lines = _text(key, tree[key])
         tree[key] = lines if key == "names" else "\n".join(lines)
@@ -53,13 +53,13 @@ class _Workspace:
     def __init__(self, raw: bytes) -> None:
         self._file: MatFile | None = None
         if is_version_4(raw):
-            self._hold(_load(raw))
+            self._use_loaded(_load(raw))
             return
-        with _damage_named():
+        with _reporting_damage():
             self._file = MatFile(raw)
         self.shapes = {name: variable.shape for name, variable in self._file.variables.items()}
 
-    def _hold(self, values: Tree) -> None:
+    def _use_loaded(self, values: Tree) -> None:
         self._file, self._values = None, values
         self.shapes = {name: value.shape for name, value in values.items()}
 
@@ -68,20 +68,20 @@ class _Workspace:
         if self._file and [v.is_struct for v in self._file.variables.values()] == [True]:
             (value,) = self.get(self.shapes).values()
             if fields := _fields(value):
-                self._hold(fields)
+                self._use_loaded(fields)
 
     def get(self, names: Container[str]) -> Tree:
         """Those of these variables that exist. One that is no plain array is None."""
         present = [name for name in self.shapes if name in names]
         if self._file is None:
             return {name: self._values[name] for name in present}
-        with _damage_named():
-            sound = self._file.only(present)
-        return dict.fromkeys(present) | _load(sound)
+        with _reporting_damage():
+            valid = self._file.only(present)
+        return dict.fromkeys(present) | _load(valid)
 
 
 @contextmanager
-def _damage_named() -> Iterator[None]:
+def _reporting_damage() -> Iterator[None]:
     try:
         yield
     except (EquilibError, MemoryError):
@@ -91,8 +91,8 @@ def _damage_named() -> Iterator[None]:
 
 
 def _load(raw: bytes) -> Tree:
-    doubts = scipy.io.matlab.MatReadWarning
-    with _damage_named(), warnings.catch_warnings(action="error", category=doubts):
+    warning = scipy.io.matlab.MatReadWarning
+    with _reporting_damage(), warnings.catch_warnings(action="error", category=warning):
         loaded = scipy.io.loadmat(io.BytesIO(raw), spmatrix=False)
     return {key: value for key, value in loaded.items() if not key.startswith("__")}
 
@@ -108,7 +108,7 @@ def _saved_by_us(path: PathLike, workspace: _Workspace) -> Tree:
     if tree.get("kind") != "solution":
         for name in (archives.HEADER, *arrays):
             del workspace.shapes[name]
-        arrays |= _known(path, workspace, _OURS)
+        arrays |= _model_variables(path, workspace, _OURS)
     return archives.join(header, arrays, _SEPARATOR)
 
 
@@ -126,7 +126,7 @@ def _text(name: str, value: Any) -> list[str]:
     raise InvalidProblem(f"{name} must be text, in single quotes.")
 
 
-def _known(path: PathLike, workspace: _Workspace, names: tuple[str, ...]) -> Tree:
+def _model_variables(path: PathLike, workspace: _Workspace, names: tuple[str, ...]) -> Tree:
     """A workspace holds more than the model, so only what looks like part of it is an error."""
     suspicious = {name.lower() for name in names} | set(_FOREIGN) | {"g", "h", "b"}
     has_limits = {"l", "u"} <= workspace.shapes.keys()
@@ -160,12 +160,16 @@ def _from_qp(qp: Tree) -> Tree:
         raise InvalidProblem("A needs l or u, and they need A.")
     if "A" not in qp:
         return tree | qp
+    return tree | _from_two_sided_rows(qp, n) | qp
+
+
+def _from_two_sided_rows(qp: Tree, n: int) -> Tree:
+    """Take A, l and u out of `qp`. An identity at the bottom of A holds the bounds."""
     A = sp.csr_array(as_matrix("A", qp.pop("A"), n))
+    tree: Tree = {}
     m = A.shape[0]
-    low, high = (
-        as_limits("l", qp.pop("l", None), m, -np.inf),
-        as_limits("u", qp.pop("u", None), m, np.inf),
-    )
+    low = as_limits("l", qp.pop("l", None), m, -np.inf)
+    high = as_limits("u", qp.pop("u", None), m, np.inf)
     for row in np.flatnonzero(low > high):
         raise InvalidProblem(f"l[{row}] = {low[row]} is above u[{row}] = {high[row]}.")
     if (
@@ -181,7 +185,7 @@ def _from_qp(qp: Tree) -> Tree:
         "A": sp.vstack([A[from_low], -A[from_high]]),
         "b": np.r_[-low[from_low], high[from_high]],
     }
-    return tree | {"G": A[equal], "h": -high[equal]} | qp
+    return tree | {"G": A[equal], "h": -high[equal]}
 
 
 def write(tree: Tree, path: PathLike) -> None:

@@ -19,6 +19,8 @@ _MATRIX, _COMPRESSED = 14, 15
 _DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _CELL, _STRUCT, _CHAR, _SPARSE, _LAST_NUMERIC, _OPAQUE = 1, 2, 4, 5, 15, 17
 _LOGICAL, _COMPLEX = 0x200, 0x800
+_CLASS = 0xFF  # The part of the flags that holds the class.
+_FILE_HEADER = 128  # Bytes. The last four give the version and the byte order.
 _DEEPEST = 8  # Our own files nest less than half as deep.
 _HEAD = 1024  # Bytes that hold a variable's class, shape and name.
 _COPIES = 4  # Of a variable, between unpacking it and making the problem.
@@ -31,7 +33,7 @@ class Variable(NamedTuple):
     is_struct: bool
     size: int
     stored: memoryview
-    packed: bool
+    compressed: bool
 
 
 class _NotPlain(Exception):
@@ -52,14 +54,12 @@ class MatFile:
                 "this is a MATLAB v7.3 (HDF5) file. Resave it in MATLAB with "
                 "save('name.mat', '-v7')."
             )
-        self._header, self._order = (
-            raw[:128],
-            {b"\0\1IM": "<", b"\1\0MI": ">"}.get(raw[124:128], ""),
-        )
+        self._header = raw[:_FILE_HEADER]
+        self._order = {b"\0\1IM": "<", b"\1\0MI": ">"}.get(self._header[_FILE_HEADER - 4 :], "")
         if not self._order:
             raise InvalidProblem("this is no MAT-file. In MATLAB or Octave, save it with '-v7'.")
         self.variables: dict[str, Variable] = {}
-        rest = memoryview(raw)[128:]
+        rest = memoryview(raw)[_FILE_HEADER:]
         while rest:
             rest = self._list_first(rest)
         if sum(variable.size for variable in self.variables.values()) > MOST_BINARY_BYTES:
@@ -67,7 +67,7 @@ class MatFile:
 
     def _list_first(self, data: memoryview) -> memoryview:
         kind, length = self._tag(data)
-        if packed := kind == _COMPRESSED:
+        if compressed := kind == _COMPRESSED:
             _require(8 + length <= len(data))
             stored, rest = data[8 : 8 + length], data[8 + length :]
             head = memoryview(zlib.decompressobj().decompress(stored[: 64 * _HEAD], _HEAD))
@@ -80,22 +80,22 @@ class MatFile:
             _require(name not in self.variables)
             if name:  # MATLAB keeps its objects' contents in a variable without one.
                 plain = shape if _is_plain(flags) else None
-                if flags & 0xFF == _CHAR:  # A line of text is one value, as scipy has it.
+                if flags & _CLASS == _CHAR:  # A line of text is one value, as scipy has it.
                     plain = shape[:1] if prod(shape) else (0,)
                 self.variables[name] = Variable(
-                    plain, flags & 0xFF == _STRUCT, size, stored, packed
+                    plain, flags & _CLASS == _STRUCT, size, stored, compressed
                 )
         return rest
 
     def only(self, names: Iterable[str]) -> bytes:
-        """A sound file of those among these variables that are plain, unpacked."""
+        """A valid file of those among these variables that are plain, unpacked."""
         chosen = {name: self.variables[name] for name in names}
         size = sum(variable.size for variable in chosen.values())
         require_memory(_COPIES * size / 8, "reading it", "Save only the model's variables.")
         parts: list[bytes | memoryview] = [self._header]
         for name, variable in chosen.items():
             data, own = variable.stored, list[bytes | memoryview]()
-            if variable.packed:
+            if variable.compressed:
                 unpacker = zlib.decompressobj()
                 data = memoryview(unpacker.decompress(data, variable.size + 16))
                 _require(unpacker.eof)
@@ -111,7 +111,7 @@ class MatFile:
     ) -> memoryview:
         """Go through the array at the start of `data`, and return what follows it.
 
-        With `out`, the array is also checked, and a sound copy is added there.
+        With `out`, the array is also checked, and a valid copy is added there.
         """
         kind, size = self._tag(data)
         _require(kind == _MATRIX)
@@ -125,27 +125,19 @@ class MatFile:
             if out is not None:
                 raise _NotPlain
             return data[8 + size :]
-        family, count = flags & 0xFF, prod(shape)
-        if flags & _LOGICAL and family != _SPARSE:
+        array_class, count = flags & _CLASS, prod(shape)
+        if flags & _LOGICAL and array_class != _SPARSE:
             after = self._element(rest)[2]
             if len(data) - len(after) < size:  # More follows than a full matrix has.
-                flags, family = flags & ~(0xFF | _LOGICAL) | _SPARSE, _SPARSE
+                flags, array_class = flags & ~(_CLASS | _LOGICAL) | _SPARSE, _SPARSE
         if out is not None and max(shape) > MOST_ROWS:
             raise InvalidProblem(
                 f"{name} has the shape {shape}, and the limit is {MOST_ROWS:,} rows or columns."
             )
-        _require(family == _SPARSE or count <= size)
-        if family == _STRUCT:
-            _, width, rest = self._element(rest)
-            _, fields, rest = self._element(rest)
-            count *= len(fields) // struct.unpack(self._order + "i", width)[0]
-        elif family != _CELL:
-            imaginary = bool(flags & _COMPLEX and family != _CHAR)
-            for _ in range((3 if family == _SPARSE else 1) + imaginary):
-                kind, _, rest = self._element(rest)
-                _require(kind in _DATA_TYPES)
+        _require(array_class == _SPARSE or count <= size)
+        nested, rest = self._skip_data(flags, rest)
         own = [data[20 : len(data) - len(rest)]]
-        for _ in range(count if family in (_CELL, _STRUCT) else 0):
+        for _ in range(count * nested):
             rest = self._walk(rest, name, depth + 1, None if out is None else own)  # type: ignore[arg-type]
         length = len(data) - len(rest) - 8
         _require(length <= size)
@@ -153,12 +145,27 @@ class MatFile:
             out += [struct.pack(self._order + "5I", _MATRIX, length, 6, 8, flags), *own]
         return rest
 
+    def _skip_data(self, flags: int, rest: memoryview) -> tuple[int, memoryview]:
+        """How many arrays each entry holds; and what follows the numbers, or the fields' names."""
+        array_class = flags & _CLASS
+        if array_class == _CELL:
+            return 1, rest
+        if array_class == _STRUCT:
+            _, width, rest = self._element(rest)
+            _, fields, rest = self._element(rest)
+            return len(fields) // struct.unpack(self._order + "i", width)[0], rest
+        imaginary = bool(flags & _COMPLEX and array_class != _CHAR)
+        for _ in range((3 if array_class == _SPARSE else 1) + imaginary):
+            kind, _, rest = self._element(rest)
+            _require(kind in _DATA_TYPES)
+        return 0, rest
+
     def _describe(self, body: memoryview) -> tuple[int, tuple[int, ...], str, memoryview]:
         """An array's flags, shape and name; and what follows those."""
         _, flags, rest = self._element(body)
         _require(len(flags) == 8)
         word, shape = struct.unpack_from(self._order + "I", flags)[0], (1, 1)
-        if word & 0xFF != _OPAQUE:
+        if word & _CLASS != _OPAQUE:
             _, sizes, rest = self._element(rest)
             shape = struct.unpack(f"{self._order}{len(sizes) // 4}i", sizes)
             _require(len(shape) >= 2 and min(shape) >= 0)
@@ -180,7 +187,7 @@ class MatFile:
 
 
 def _is_plain(flags: int) -> bool:
-    return flags & 0xFF in (_CELL, _STRUCT) or _CHAR <= flags & 0xFF <= _LAST_NUMERIC
+    return flags & _CLASS in (_CELL, _STRUCT) or _CHAR <= flags & _CLASS <= _LAST_NUMERIC
 
 
 def _require(condition: bool) -> None:

@@ -60,20 +60,24 @@ class Blocks:
     def matrix(self, height: int, width: int) -> Matrix:
         parts: list[tuple[Any, Any, Any]] = [(np.empty(0, int), np.empty(0, int), np.empty(0))]
         if self._diagonal:
-            row, column, along, blocks = _spread(self._diagonal)
-            parts.append((row + along, column + along, np.concatenate(blocks)))
+            row, column, position, blocks = _entry_positions(self._diagonal)
+            parts.append((row + position, column + position, np.concatenate(blocks)))
         if self._dense:
-            row, column, along, blocks = _spread(self._dense)
+            row, column, position, blocks = _entry_positions(self._dense)
             widths = np.repeat([b.shape[1] for b in blocks], [b.size for b in blocks])
             values = np.concatenate(blocks, axis=None)
             filled = np.flatnonzero(values)
-            down, across = np.divmod(along[filled], widths[filled])
-            parts.append((row[filled] + down, column[filled] + across, values[filled]))
+            local_rows, local_columns = np.divmod(position[filled], widths[filled])
+            parts.append((row[filled] + local_rows, column[filled] + local_columns, values[filled]))
         if self._sparse:
-            row, column, _, blocks = _spread(self._sparse)
-            down = np.concatenate([np.arange(b.shape[0]).repeat(np.diff(b.indptr)) for b in blocks])
-            across = np.concatenate([b.indices for b in blocks])
-            parts.append((row + down, column + across, np.concatenate([b.data for b in blocks])))
+            row, column, _, blocks = _entry_positions(self._sparse)
+            local_rows = np.concatenate(
+                [np.arange(b.shape[0]).repeat(np.diff(b.indptr)) for b in blocks]
+            )
+            local_columns = np.concatenate([b.indices for b in blocks])
+            parts.append(
+                (row + local_rows, column + local_columns, np.concatenate([b.data for b in blocks]))
+            )
         rows, columns, values = (np.concatenate(part) for part in zip(*parts, strict=True))
         places = rows.astype(np.int32), columns.astype(np.int32)
         matrix = sp.csr_array((values, places), shape=(height, width))
@@ -81,9 +85,9 @@ class Blocks:
         return matrix
 
 
-def _spread(placed: list[Any]) -> tuple[Indices, Indices, Indices, Any]:
+def _entry_positions(placed: list[Any]) -> tuple[Indices, Indices, Indices, Any]:
     """For each stored entry, its block's corner and its position in the block; and the blocks."""
     rows, columns, blocks = placed[0::3], placed[1::3], placed[2::3]
     counts = np.array([block.size for block in blocks])
-    along = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
-    return np.repeat(rows, counts), np.repeat(columns, counts), along, blocks
+    position = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+    return np.repeat(rows, counts), np.repeat(columns, counts), position, blocks

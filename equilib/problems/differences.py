@@ -1,4 +1,10 @@
-"""Jacobians by finite differences, which never step outside the bounds."""
+"""Jacobians by finite differences, which never step outside the bounds.
+
+    J[i, j] = (F(x + h e_j) - F(x))[i] / h,    with h = sqrt(eps) * lengths[j].
+
+Rounding leaves an error of noise[i] / h, where the noise is eps times the size of F[i]'s terms.
+Columns that share no row are stepped together (Curtis, Powell and Reid, 1974).
+"""
 
 from collections.abc import Callable
 
@@ -12,9 +18,9 @@ from equilib._support.memory import require_memory
 
 _RELATIVE_STEP = float(np.sqrt(np.finfo(float).eps))
 _ROUNDING = 1e-15  # Of F, relative to its terms.
-_FAINT = 1e-3  # A change in F must stand this far above its rounding to count as seen.
-_LEAP = 1e4  # From one length of step to the next: half of the digits that a difference has.
-_LEAPS = 4  # They span the sixteen digits that a float has.
+_RESOLVED = 1e-3  # A difference counts as seen if its relative error is below this.
+_GROWTH = 1e4  # From one length of step to the next: half of the digits that a difference has.
+_RETRIES = 4  # They span the sixteen digits that a float has.
 
 
 def finite_differences(
@@ -29,31 +35,43 @@ def finite_differences(
 
     Each step is a small share of a length: the variable's own size, unless F shows that to be off.
     """
-    steps = _Steps(F, x, lb, ub, pattern, groups)
-    typical, widest = min(1.0, float(abs(x).max())) or 1.0, _LEAP * (ub - lb)
-    tiny = (x != 0) & (abs(x) < _FAINT * typical)
+    differences = _Differences(F, x, lb, ub, pattern, groups)
+    typical, widest = min(1.0, float(abs(x).max())) or 1.0, _GROWTH * (ub - lb)
+    tiny = (x != 0) & (abs(x) < _RESOLVED * typical)
     lengths = np.minimum(np.where(tiny, abs(x), np.maximum(abs(x), typical)), widest)
-    slopes, (rows, columns) = steps.slopes(lengths, lb < ub), steps.places
-    noise = _ROUNDING * (abs(steps.here) + np.nan_to_num(abs(steps.matrix(slopes))) @ abs(x))
+    quotients, (rows, columns) = differences.quotients(lengths, lb < ub), differences.coordinates
+    noise = _ROUNDING * (
+        abs(differences.value) + np.nan_to_num(abs(differences.matrix(quotients))) @ abs(x)
+    )
     # A large x may be an offset, with F curving on a far smaller scale.
-    if (far := lengths > _LEAP).any() and not steps.predict(slopes, lengths / _LEAP, noise):
-        return steps.matrix(np.where(far[columns], steps.slopes(lengths / _LEAP, far), slopes))
+    if (far := lengths > _GROWTH).any() and not differences.predict(
+        quotients, lengths / _GROWTH, noise
+    ):
+        return differences.matrix(
+            np.where(far[columns], differences.quotients(lengths / _GROWTH, far), quotients)
+        )
     # A short step may be lost in F's rounding. A longer one counts unless it is contradicted.
-    for _ in range(_LEAPS):
-        blur = noise[rows] / (_RELATIVE_STEP * lengths[columns] + 1e-300)
-        lost = np.ones(len(x)) @ steps.matrix(1.0 * (_FAINT * abs(slopes) > blur)) == 0
-        longer = np.minimum(np.maximum(lost * _LEAP * lengths, typical), widest)
-        if not (wanted := lengths < _FAINT * longer).any():
+    for _ in range(_RETRIES):
+        rounding_error = noise[rows] / (_RELATIVE_STEP * lengths[columns] + 1e-300)
+        unresolved = (
+            np.ones(len(x))
+            @ differences.matrix(1.0 * (_RESOLVED * abs(quotients) > rounding_error))
+            == 0
+        )
+        longer = np.minimum(np.maximum(unresolved * _GROWTH * lengths, typical), widest)
+        if not (wanted := lengths < _RESOLVED * longer).any():
             break
-        coarse = steps.slopes(longer, wanted)
-        agrees = np.isfinite(coarse) & ((abs(coarse - slopes) <= blur) | (slopes == 0))
-        slopes = np.where(wanted[columns] & agrees, coarse, slopes)
+        coarse = differences.quotients(longer, wanted)
+        agrees = np.isfinite(coarse) & (
+            (abs(coarse - quotients) <= rounding_error) | (quotients == 0)
+        )
+        quotients = np.where(wanted[columns] & agrees, coarse, quotients)
         lengths = np.where(wanted, longer, lengths)
-    return steps.matrix(slopes)
+    return differences.matrix(quotients)
 
 
-class _Steps:
-    """Differences of F around x. Slopes are a square array, or the entries of the pattern."""
+class _Differences:
+    """Differences of F around x. Quotients are a square array, or the entries of the pattern."""
 
     def __init__(
         self,
@@ -70,40 +88,40 @@ class _Steps:
             )
             groups = np.arange(len(x))
         self._F, self._x, self._lb, self._ub = F, x, lb, ub
-        self._pattern, self._groups, self.here = pattern, groups, F(x)
-        self.places = (
+        self._pattern, self._groups, self.value = pattern, groups, F(x)
+        self.coordinates = (
             (np.s_[:, None], np.s_[None, :]) if pattern is None else pattern.tocoo().coords
         )
 
-    def slopes(self, lengths: Vector, wanted: Mask) -> Vector:
+    def quotients(self, lengths: Vector, wanted: Mask) -> Vector:
         """For the wanted columns; the others are zero."""
-        x, pattern, (rows, columns) = self._x, self._pattern, self.places
+        x, pattern, (rows, columns) = self._x, self._pattern, self.coordinates
         ahead, behind = self._stepped(lengths), self._stepped(-lengths)
-        slopes = np.zeros((len(x),) * 2 if pattern is None else pattern.nnz)
+        quotients = np.zeros((len(x),) * 2 if pattern is None else pattern.nnz)
         for group in np.unique(self._groups[wanted]):
             members = (self._groups == group) & wanted
             for target in (ahead, behind):  # F may be undefined on one side.
-                change = self._F(np.where(members, target, x)) - self.here
+                change = self._F(np.where(members, target, x)) - self.value
                 if np.isfinite(change).all():
                     break
             step = np.where(target == x, np.inf, target - x)
             if pattern is None:
-                slopes[:, group] = change / step[group]
+                quotients[:, group] = change / step[group]
             else:
                 ours = members[columns]
-                slopes[ours] = change[rows][ours] / step[columns][ours]
-        return slopes
+                quotients[ours] = change[rows][ours] / step[columns][ours]
+        return quotients
 
-    def predict(self, slopes: Vector, lengths: Vector, noise: Vector) -> bool:
-        """Whether the slopes foretell what F does over a step in all variables at once."""
-        target, matrix = self._stepped(lengths), self.matrix(slopes)
-        error = abs(self._F(target) - self.here - matrix @ (target - self._x))
-        return bool((error <= _FAINT * abs(matrix) @ abs(target - self._x) + noise).all())
+    def predict(self, quotients: Vector, lengths: Vector, noise: Vector) -> bool:
+        """Whether the quotients predict what F does over a step in all variables at once."""
+        target, matrix = self._stepped(lengths), self.matrix(quotients)
+        error = abs(self._F(target) - self.value - matrix @ (target - self._x))
+        return bool((error <= _RESOLVED * abs(matrix) @ abs(target - self._x) + noise).all())
 
-    def matrix(self, slopes: Vector) -> Matrix:
+    def matrix(self, quotients: Vector) -> Matrix:
         if (pattern := self._pattern) is None:
-            return slopes
-        return sp.csr_array((slopes, pattern.indices, pattern.indptr), shape=pattern.shape)
+            return quotients
+        return sp.csr_array((quotients, pattern.indices, pattern.indptr), shape=pattern.shape)
 
     def _stepped(self, lengths: Vector) -> Vector:
         """x moved a little along `lengths`, or the other way where a bound leaves more room."""

@@ -1,4 +1,11 @@
-"""The diagonal blocks of a game's W: each is the Hessian of one player's own cost."""
+"""The diagonal blocks of a game's W: each is the Hessian of one player's own cost.
+
+For W = D + U V', player i's block is D[i, i] + U[i] V[i]'. Three tests of its convexity follow each
+other, from the cheapest: whether it is a sum of squares by its form; Cholesky's elimination, if it
+is small; and a sparse factorisation.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,7 +23,15 @@ _SMALL = 500  # Up to this size, dense elimination is quicker than a call to a s
 # float32, and for the rounding of the test itself.
 SLIGHT, STRICT = 1e-6, 1e-12
 _EXACT = 1e-14  # What a product and a quotient can round.
-_FINE, _ASYMMETRIC, _NOT_CONVEX, _OPEN = 0, 1, 2, 3
+_CONVEX, _ASYMMETRIC, _NOT_CONVEX, _UNDECIDED = 0, 1, 2, 3
+
+
+class _ColumnsOfV(NamedTuple):
+    """A player's entries of V, as one linked list for each aggregate. Links are 1 + an entry."""
+
+    head: Indices
+    link: Indices
+    row_of: Indices
 
 
 def require_convex(W: Matrix, players: Players) -> Mask:
@@ -39,18 +54,16 @@ def require_convex(W: Matrix, players: Players) -> Mask:
 
 def convex_players(W: Matrix, players: Players, allowance: float = SLIGHT) -> Mask:
     """Whose blocks are Hessians of convex costs. W may go on beyond the last player's variables."""
-    return _find_faults(W, players, allowance) == _FINE
+    return _find_faults(W, players, allowance) == _CONVEX
 
 
 def _find_faults(W: Matrix, players: Players, allowance: float) -> Indices:
     D, U, V = map(Csr.of, factors(W))
-    faults, scratch = (
-        np.empty(len(players), np.int64),
-        (np.zeros(V.width), np.zeros(V.width, np.int64)),
-    )
-    if _pass_sums_of_squares(D, U, V, players.offsets, *scratch, faults):
+    faults = np.empty(len(players), np.int64)
+    ratios, ratio_owners = np.zeros(V.width), np.zeros(V.width, np.int64)
+    if _pass_sums_of_squares(D, U, V, players.offsets, ratios, ratio_owners, faults):
         _check_blocks(D, U, V, players.offsets, int(players.sizes.max()), allowance, faults)
-    for player in np.flatnonzero(faults == _OPEN).tolist():
+    for player in np.flatnonzero(faults == _UNDECIDED).tolist():
         span = slice(*players.offsets[player : player + 2])
         faults[player] = _check_large_block(diagonal_block(W, span), allowance)
     return faults
@@ -63,7 +76,7 @@ def _check_large_block(block: Matrix, allowance: float) -> int:
     size = abs(D.diagonal()) + abs(sp.csr_array(U).multiply(V)).sum(axis=1)
     scale = 1 / np.sqrt(np.where(size > 0, size, 1.0))
     balanced = scale_rows(scale_rows(block, scale).T, scale)
-    return _FINE if exceeds(balanced, -10 * allowance) else _NOT_CONVEX
+    return _CONVEX if exceeds(balanced, -10 * allowance) else _NOT_CONVEX
 
 
 def players_costs(W: Matrix, f: Vector, players: Players, x: Vector) -> Vector:
@@ -76,11 +89,11 @@ def players_costs(W: Matrix, f: Vector, players: Players, x: Vector) -> Vector:
 def _pass_sums_of_squares(
     D: Csr, U: Csr, V: Csr, offsets: Indices, ratios: Vector, owners: Indices, faults: Indices
 ) -> int:
-    """Return how many blocks are left open."""
+    """Return how many blocks are left undecided."""
     left = 0
     for i in range(len(faults)):
         fine = _is_sum_of_squares(D, U, V, offsets[i], offsets[i + 1], ratios, owners)
-        faults[i], left = _FINE if fine else _OPEN, left + (not fine)
+        faults[i], left = _CONVEX if fine else _UNDECIDED, left + (not fine)
     return left
 
 
@@ -88,51 +101,70 @@ def _pass_sums_of_squares(
 def _check_blocks(
     D: Csr, U: Csr, V: Csr, offsets: Indices, largest: int, allowance: float, faults: Indices
 ) -> None:
-    """Settle each open block that is diagonal or small."""
+    """Settle each undecided block that is diagonal or small."""
     block, size = np.zeros((min(largest, _SMALL), min(largest, _SMALL))), np.zeros(largest)
-    # The player's entries of V, as one linked list for each aggregate.
-    head = np.zeros(V.width, np.int64)
     link, row_of = np.empty(len(V.values), np.int64), np.empty(len(V.values), np.int64)
+    lists = _ColumnsOfV(np.zeros(V.width, np.int64), link, row_of)
     for player in range(len(faults)):
         first, n = offsets[player], offsets[player + 1] - offsets[player]
-        if faults[player] == _FINE:
+        if faults[player] == _CONVEX:
             continue
-        faults[player] = _FINE
-        for i in range(n):
-            for entry in range(V.starts[first + i], V.starts[first + i + 1]):
-                link[entry], row_of[entry] = head[V.columns[entry]], i
-                head[V.columns[entry]] = entry + 1
-        coupled = False
-        for i in range(n):
-            own = size[i] = 0.0
-            for entry in range(D.starts[first + i], D.starts[first + i + 1]):
-                j, term = D.columns[entry] - first, D.values[entry]
-                if j == i:
-                    own, size[i] = term, abs(term)
-                elif 0 <= j < n:
-                    coupled = True
-                    if n <= _SMALL:
-                        block[i, j] = term
-            for entry in range(U.starts[first + i], U.starts[first + i + 1]):
-                other = head[U.columns[entry]] - 1
-                while other >= V.starts[first] and (n <= _SMALL or not coupled):
-                    j, term = row_of[other], U.values[entry] * V.values[other]
-                    if j == i:
-                        own, size[i] = own + term, size[i] + abs(term)
-                    else:
-                        coupled = True
-                        if n <= _SMALL:
-                            block[i, j] += term
-                    other = link[other] - 1
-            if own + allowance * size[i] < 0:
-                faults[player] = _NOT_CONVEX
-            if n <= _SMALL:
-                block[i, i] = own
-        if coupled:
-            faults[player] = _check_block(block, size, n, allowance) if n <= _SMALL else _OPEN
+        is_diagonal, fault = _assemble_block(D, U, V, first, n, allowance, lists, block, size)
+        faults[player] = fault
+        if not is_diagonal:
+            faults[player] = _check_block(block, size, n, allowance) if n <= _SMALL else _UNDECIDED
             for i in range(n if n <= _SMALL else 0):
                 for j in range(n):
                     block[i, j] = 0.0
+
+
+@inner_kernel
+def _assemble_block(
+    D: Csr,
+    U: Csr,
+    V: Csr,
+    first: int,
+    n: int,
+    allowance: float,
+    lists: _ColumnsOfV,
+    block: Vector,
+    size: Vector,
+) -> tuple[bool, int]:
+    """Fill in `block` if it is small, and the `size` of each diagonal entry's terms.
+
+    Return whether the block is diagonal, and the fault that it has if so.
+    """
+    (head, link, row_of), is_diagonal, fault = lists, True, _CONVEX
+    for i in range(n):
+        for entry in range(V.starts[first + i], V.starts[first + i + 1]):
+            link[entry], row_of[entry] = head[V.columns[entry]], i
+            head[V.columns[entry]] = entry + 1
+    for i in range(n):
+        diagonal = size[i] = 0.0
+        for entry in range(D.starts[first + i], D.starts[first + i + 1]):
+            j, term = D.columns[entry] - first, D.values[entry]
+            if j == i:
+                diagonal, size[i] = term, abs(term)
+            elif 0 <= j < n:
+                is_diagonal = False
+                if n <= _SMALL:
+                    block[i, j] = term
+        for entry in range(U.starts[first + i], U.starts[first + i + 1]):
+            other = head[U.columns[entry]] - 1
+            while other >= V.starts[first] and (n <= _SMALL or is_diagonal):
+                j, term = row_of[other], U.values[entry] * V.values[other]
+                if j == i:
+                    diagonal, size[i] = diagonal + term, size[i] + abs(term)
+                else:
+                    is_diagonal = False
+                    if n <= _SMALL:
+                        block[i, j] += term
+                other = link[other] - 1
+        if diagonal + allowance * size[i] < 0:
+            fault = _NOT_CONVEX
+        if n <= _SMALL:
+            block[i, i] = diagonal
+    return is_diagonal, fault
 
 
 @inner_kernel
@@ -176,7 +208,7 @@ def _check_block(block: Vector, size: Vector, n: int, allowance: float) -> int:
                 ratio = block[k, i] / pivot
                 for j in range(i, n):
                     block[i, j] -= ratio * block[k, j]
-    return _FINE
+    return _CONVEX
 
 
 @allocating_kernel

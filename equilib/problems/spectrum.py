@@ -15,6 +15,9 @@ _ACCURACY, _RELATIVE_ACCURACY = 1e-13, 1e-9  # The first is relative to the matr
 _INVERSE_STEPS = 3  # Solves are cheap beside the factorisation that they share.
 _UNEVEN = 30.0  # Lanczos takes the root of this many times as long, for the same gap.
 _RESTARTS = 60  # Beyond this, the spectrum is clustered, and factoring is quicker.
+_NEARLY_DIAGONAL = 3  # Entries in a row. Such spectra cluster, and such matrices factor quickly.
+_LOBPCG_TOLERANCE, _LOBPCG_STEPS = 1e-6, 400  # The eigenvalue's error is about its square.
+_LANCZOS_TOLERANCE, _LANCZOS_VECTORS = 1e-8, 40  # More than the default, for close eigenvalues.
 
 
 def is_symmetric(W: Matrix, tolerance: float = 1e-10) -> bool:
@@ -32,7 +35,7 @@ def exceeds(W: Matrix, bound: float) -> bool:
         full = dense(W)
         return not scipy.linalg.lapack.dpotrf((full + full.T) / 2 - bound * np.eye(len(full)))[1]
     shifted = _Shifted(W)
-    return shifted.least_disc > bound or shifted.is_definite(bound)
+    return shifted.gershgorin_bound > bound or shifted.is_definite(bound)
 
 
 def least_symmetric_eigenvalue(W: Matrix) -> float:
@@ -41,27 +44,34 @@ def least_symmetric_eigenvalue(W: Matrix) -> float:
     if n <= _DENSE_UP_TO or isinstance(factors(W)[0], np.ndarray):
         full = dense(W)
         return float(scipy.linalg.eigvalsh((full + full.T) / 2, subset_by_index=(0, 0))[0])
-    # Lanczos is slow on the clustered spectra of nearly diagonal matrices, which factor quickly.
     found, D = None, factors(W)[0]
-    if D.nnz > 3 * n:
-        own = D.diagonal()
-        found = (_by_preconditioning if 0 < _UNEVEN * own.min() < own.max() else _by_lanczos)(W)
-    return _by_factoring(W) if found is None else found
+    if D.nnz > _NEARLY_DIAGONAL * n:
+        diagonal = D.diagonal()
+        found = (_by_lobpcg if 0 < _UNEVEN * diagonal.min() < diagonal.max() else _by_lanczos)(W)
+    return _by_bisection(W) if found is None else found
 
 
-def _by_preconditioning(W: Matrix) -> float | None:
+def _by_lobpcg(W: Matrix) -> float | None:
     """LOBPCG (Knyazev, 2001), which an uneven diagonal does not slow down."""
     from scipy.sparse.linalg import lobpcg
 
-    transposed, own = W.T, factors(W)[0].diagonal()[:, None]
-    start, accuracy = np.random.default_rng(0).standard_normal(own.shape) / own, 1e-6 * own.min()
+    transposed, diagonal = W.T, factors(W)[0].diagonal()[:, None]
+    start, accuracy = (
+        np.random.default_rng(0).standard_normal(diagonal.shape) / diagonal,
+        _LOBPCG_TOLERANCE * diagonal.min(),
+    )
 
     def symmetric(x: Vector) -> Vector:
         return (W @ x + transposed @ x) / 2
 
     with warnings.catch_warnings(action="ignore"):  # Convergence is checked below.
         (value,), x = lobpcg(
-            symmetric, start, M=lambda r: r / own, tol=accuracy / 2, maxiter=400, largest=False
+            symmetric,
+            start,
+            M=lambda r: r / diagonal,
+            tol=accuracy / 2,
+            maxiter=_LOBPCG_STEPS,
+            largest=False,
         )
     return float(value) if np.linalg.norm(symmetric(x) - value * x) <= accuracy else None
 
@@ -80,30 +90,36 @@ def _by_lanczos(W: Matrix) -> float | None:
         return 0.0
     shifted = LinearOperator(W.shape, matvec=lambda x: symmetric(x) - shift * x, dtype=float)
     try:
-        found = eigsh(shifted, 1, which="SA", v0=start, ncv=40, tol=1e-8, maxiter=_RESTARTS)
+        limits = {"ncv": _LANCZOS_VECTORS, "tol": _LANCZOS_TOLERANCE, "maxiter": _RESTARTS}
+        found = eigsh(shifted, 1, which="SA", v0=start, **limits)
     except ArpackError:
         return None
     return float(found[0][0]) + shift
 
 
-def _by_factoring(W: Matrix) -> float:
+def _by_bisection(W: Matrix) -> float:
     """Close in from both sides: a shift that leaves the matrix definite lies below the eigenvalue,
     and inverse iteration with its factors gives a bound above.
     """
     shifted = _Shifted(W)
-    low, high, accuracy = shifted.least_disc, shifted.least_diagonal, _ACCURACY * shifted.scale
+    low, high, accuracy = (
+        shifted.gershgorin_bound,
+        shifted.least_diagonal,
+        _ACCURACY * shifted.scale,
+    )
     # Often a variable has no slope at all, or the least one is the answer.
     if high - low <= accuracy or shifted.is_definite(high - accuracy):
         return high
     x = np.random.default_rng(0).standard_normal(W.shape[0])
-    shift, back = max(low, min(shifted.D.diagonal().min(), high)) - accuracy, 0.5
+    shift, backoff = max(low, min(shifted.D.diagonal().min(), high)) - accuracy, 0.5
     while high - low > 2 * accuracy + _RELATIVE_ACCURACY * abs(high):
         if shifted.is_definite(shift):
-            low, (estimate, x), back = shift, shifted.least_ritz_pair(x), back / 10
+            low, (estimate, x), backoff = shift, shifted.least_ritz_pair(x), backoff / 10
             high = min(high, shift + estimate)
         else:
-            high, back = shift, min(0.51, 10 * back)  # Not a half, to keep off round eigenvalues.
-        shift = high - max(back * (high - low), accuracy)
+            # Not a half, to keep off round eigenvalues.
+            high, backoff = shift, min(0.51, 10 * backoff)
+        shift = high - max(backoff * (high - low), accuracy)
     return high
 
 
@@ -115,11 +131,11 @@ class _Shifted:
         lengths = [np.sqrt((M**2).sum(axis=0)) + 1e-300 for M in (U, V)]
         balance = np.sqrt(lengths[1]) / np.sqrt(lengths[0])
         self.D, self._U, self._V = (D + D.T) / 2, U * balance, V * (1 / balance)
-        own, rows = self.D.diagonal(), abs(self.D).sum(axis=1)
+        diagonal, rows = self.D.diagonal(), abs(self.D).sum(axis=1)
         # U V' falls short of semidefinite by at most Q Q', with Q = (U - V)/2.
         Q, P = abs(self._U - self._V) / 2, abs(self._U + self._V) / 2
-        self.least_disc = float((own + abs(own) - rows - Q @ Q.sum(axis=0)).min())
-        self.least_diagonal = float((own + U.multiply(V).sum(axis=1)).min())
+        self.gershgorin_bound = float((diagonal + abs(diagonal) - rows - Q @ Q.sum(axis=0)).min())
+        self.least_diagonal = float((diagonal + U.multiply(V).sum(axis=1)).min())
         self.scale = float((rows + Q @ Q.sum(axis=0) + P @ P.sum(axis=0)).max())
         self._solver: Any = None
 
