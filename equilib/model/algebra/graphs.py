@@ -5,7 +5,6 @@ from typing import Any, TypeAlias
 
 import casadi as ca
 import numpy as np
-import scipy.sparse as sp
 
 from equilib._support.arrays import Indices, Matrix, Vector
 
@@ -25,9 +24,12 @@ def transposed(matrix: Matrix) -> Graph:
     return ca.MX(ca.DM(pattern, matrix.data.tolist()))
 
 
-def times(matrix: Matrix, graph: Graph) -> Graph:
-    """A csc_array times a column."""
-    return filled(ca.mtimes(transposed(matrix.T), graph))
+def times(rows: Indices, columns: Indices, values: Vector, height: int, graph: Graph) -> Graph:
+    """A matrix times a column. Within a column of the matrix, its entries come in order."""
+    order, width = columns.argsort(kind="stable"), graph.numel()
+    starts = [0, *np.bincount(columns, minlength=width).cumsum().tolist()]
+    pattern = ca.Sparsity(height, width, starts, rows[order].tolist())
+    return filled(ca.mtimes(ca.MX(ca.DM(pattern, values[order].tolist())), graph))
 
 
 def stacked(graphs: Sequence[Graph]) -> Graph:
@@ -52,8 +54,7 @@ def gather(graph: Graph, places: Indices) -> Graph:
 
 def scatter(graph: Graph, places: Indices, size: int) -> Graph:
     """A column of `size` entries, with each of the graph's added at its place."""
-    arrays = np.ones(len(places)), places, np.arange(len(places) + 1)
-    return times(sp.csc_array(arrays, (size, len(places))), graph)
+    return times(places, np.arange(len(places)), np.ones(len(places)), size, graph)
 
 
 def substituted(graph: Graph, symbols: Sequence[Graph], values: Sequence[Graph]) -> Graph:

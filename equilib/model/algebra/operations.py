@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
-import scipy.sparse as sp
 
-from equilib._support.arrays import Indices, Vector
+from equilib._support.arrays import Indices
 from equilib.model.algebra import graphs
 from equilib.model.algebra.graphs import Graph
 from equilib.model.algebra.nodes import SYMBOLS, Node
@@ -82,7 +81,7 @@ def _sums(nodes: list[Node], signs: list[list[float]], terms: Graph) -> Graph:
     columns = np.arange(lengths.sum())
     rows = columns + (tops - _starts(lengths)).repeat(lengths)
     values = np.repeat([sign for each in signs for sign in each], lengths)
-    return _times(rows, columns, values, int(sizes.sum()), terms)
+    return graphs.times(rows, columns, values, int(sizes.sum()), terms)
 
 
 def _totals(nodes: list[Node], operand: Graph) -> Graph:
@@ -97,11 +96,7 @@ def _block_diagonal(nodes: list[Node], operand: Graph) -> Graph:
     rows, columns, values = (np.concatenate([node.data[k] for node in nodes]) for k in range(3))
     counts = [len(node.data[0]) for node in nodes]
     rows, columns = rows + _starts(heights).repeat(counts), columns + _starts(widths).repeat(counts)
-    return _times(rows, columns, values, int(heights.sum()), operand)
-
-
-def _times(rows: Indices, columns: Indices, values: Vector, height: int, x: Graph) -> Graph:
-    return graphs.times(sp.csc_array((values, (rows, columns)), (height, x.numel())), x)
+    return graphs.times(rows, columns, values, int(heights.sum()), operand)
 
 
 def _product(node: Node, operands: list[Graph]) -> Graph:

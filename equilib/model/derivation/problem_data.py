@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from equilib._support.arrays import Mask, Matrix, Vector
 from equilib.errors import InvalidProblem
 from equilib.model.algebra import graphs
-from equilib.model.algebra.graphs import Compiled, stacked
+from equilib.model.algebra.graphs import Compiled, Graph, stacked
 from equilib.model.derivation.kkt_conditions import Derivation
 from equilib.model.derivation.layout import Labels
 from equilib.model.derivation.nonlinear_vi import ModelVI
@@ -70,10 +70,7 @@ class ProblemData:
     def _compile_vectors(self) -> None:
         """f, b and h are the values at x = 0."""
         d = self._derivation
-        unknowns = [block.graph for block in (d.variables, d.multipliers) if block.size]
-        values = stacked([d.F, d.slacks] if self.is_affine else [d.slacks])
-        zeros = [ca.MX.zeros(unknown.numel()) for unknown in unknowns]
-        everything = stacked([graphs.substituted(d.expanded(values), unknowns, zeros), *d.bounds])
+        everything = stacked([self._values_at_zero(), *d.bounds])
         self._vectors = Compiled([d.parameters.graph], everything)
         sizes = [
             self._size * self.is_affine,
@@ -86,6 +83,17 @@ class ProblemData:
         keys = ("f", "b", "h", "lb", "ub")
         self._spans = {key: slice(*ends[k : k + 2]) for k, key in enumerate(keys)}
         self._moving = [key for key in keys if moved[self._spans[key]].any()]
+
+    def _values_at_zero(self) -> Graph:
+        d, none = self._derivation, np.empty(0)
+        if not d.parameters.size:  # They are numbers, which the compiled operators give.
+            f = d.operator(np.zeros(self._size), none) if self.is_affine else none
+            rows = d.linear(np.zeros(d.variables.size), none)[d.row_order]
+            return graphs.constant(np.concatenate([f, rows]))
+        unknowns = [block.graph for block in (d.variables, d.multipliers) if block.size]
+        values = stacked([d.F, d.slacks] if self.is_affine else [d.slacks])
+        zeros = [ca.MX.zeros(unknown.numel()) for unknown in unknowns]
+        return graphs.substituted(d.expanded(values), unknowns, zeros)
 
     def at(self, parameters: Vector) -> VI:
         vectors = self._vectors(parameters)
