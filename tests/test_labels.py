@@ -141,6 +141,21 @@ def test_mistakes_name_the_label(known, write, words):
         write(known[0])
 
 
+@pytest.mark.parametrize(
+    "along", [np.cumsum, lambda p: np.roll(p, 1), lambda p: np.diff(p, prepend=0)]
+)
+def test_a_lag_in_a_tables_order_is_never_realigned(along):
+    model, hours = equilib.Model(), pd.date_range("2030-01-01", periods=3, freq="h")
+    x = model.variable("x", labels={"hour": hours})
+    inflow = pd.Series([1.0, 2.0, 4.0], hours)
+    with pytest.raises(InvalidProblem, match="table's order"):
+        x - along(model.parameter("shuffled", inflow[::-1]))
+    declared = model.parameter("declared", inflow[::-1], labels=x.labels)
+    model.pair(x, 2 * x - along(declared) - along(model.parameter("in order", inflow)))
+    found = model.solve().value(x.sel(hour="2030-01-01 02:00"))
+    assert found == pytest.approx(along(inflow.to_numpy())[2])
+
+
 def test_without_labels_pandas_is_taken_by_position():
     model, first, second = equilib.Model(), pd.Series([1, 2], [*"ab"]), pd.Series([3, 5], [*"ba"])
     p, x = model.parameter("p", first), model.variable("x", 2, lb=second / 9)

@@ -183,6 +183,10 @@ class Model:
         ----------
         start : other starts for some variables, as for `solve`
         """
+        if not isinstance(start, dict | None):
+            raise InvalidProblem(
+                "start must be a dict from variables to values, as solution.values is."
+            )
         session = self._current()
         d, x = session.derivation, session.start_with(start or {}, warm=False)
         return diagnose(d, session.problem(), d.parameter_values(), x)

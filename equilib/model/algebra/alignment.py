@@ -67,7 +67,9 @@ def aligned(
 
 def _leader(axes: list[Axis]) -> Axis:
     """A declared order, so that the result does not depend on that of a table's rows."""
-    return max(axes, key=lambda a: (a.is_declared, not a.is_title, a.name is not None))
+    return max(
+        axes, key=lambda a: (a.is_declared, a.is_sequence, not a.is_title, a.name is not None)
+    )
 
 
 def _reordered(

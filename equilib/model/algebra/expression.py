@@ -133,6 +133,11 @@ class Expression:
             raise NotSettable(f"`{self.text}` is no variable, so it has no {name}.")
         return self.origin
 
+    @property
+    def labels(self) -> dict[Any, list[Any]]:
+        """Those of each labelled axis, by its name or else its number, as `labels=` takes them."""
+        return {axis.name or k: [*axis.labels] for k, axis in enumerate(self.axes) if axis}
+
     def sel(self, **labels: Any) -> "Expression":
         """Some entries, by their labels, as in `q.sel(plant="north")`.
 

@@ -3,7 +3,9 @@
 import sys
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from datetime import datetime
 from functools import cached_property
 from typing import Any
 
@@ -24,12 +26,14 @@ class Axis:
     name : a string; the names of a MultiIndex's levels; or None
     is_declared : whether it is aligned even in a model that has no `labels=`
     is_title : whether it is the one column of a DataFrame, whose label may be a mere title
+    is_sequence : whether the values depend on the order that a table happened to have
     """
 
     name: Any
     labels: tuple[Hashable, ...]
     is_declared: bool = False
     is_title: bool = False
+    is_sequence: bool = False
 
     @cached_property
     def positions(self) -> dict[Hashable, int]:
@@ -47,6 +51,9 @@ class Axis:
 
     def position(self, label: Any) -> int:
         self.require_unique()
+        if isinstance(label, str) and self.labels and isinstance(self.labels[0], datetime):
+            with suppress(ValueError):
+                label = datetime.fromisoformat(label)
         if label not in self.positions:
             words = [known for known in self.labels if isinstance(known, str)]
             hint = f" {suggest(label, words)}" if isinstance(label, str) and words else ""
@@ -70,6 +77,11 @@ class Axis:
                     )
         self.require_unique()
         other.require_unique()
+        if self.is_sequence:
+            raise InvalidProblem(
+                f"a lag or a running total was taken along {self} in a table's order, which is not "
+                f"that of {other}. Give the parameter `labels=`."
+            )
         return np.array([self.positions[label] for label in other.labels])
 
 
@@ -79,6 +91,15 @@ Axes = tuple[Axis | None, ...]  # Empty if no axis has labels.
 def tidy(axes: Iterable[Axis | None]) -> Axes:
     axes = tuple(axes)
     return axes if any(axes) else ()
+
+
+def in_sequence(axes: Axes, numbers: Iterable[int]) -> Axes:
+    """After an operation that depends on the order along these axes."""
+    marked = {number % len(axes) for number in numbers} if axes else set()
+    return tuple(
+        replace(axis, is_sequence=True) if axis and k in marked and not axis.is_declared else axis
+        for k, axis in enumerate(axes)
+    )
 
 
 def spelled(label: Any) -> str:

@@ -13,7 +13,7 @@ from equilib.model.algebra import nodes
 from equilib.model.algebra.alignment import aligned, broadcast_together
 from equilib.model.algebra.arithmetic import binary, unary
 from equilib.model.algebra.expression import Expression
-from equilib.model.algebra.labels import Axes, tidy
+from equilib.model.algebra.labels import Axes, in_sequence, tidy
 from equilib.model.algebra.nodes import Node
 from equilib.model.algebra.operands import (
     as_expression,
@@ -145,7 +145,7 @@ def running(name: str, function: Pairwise, value: Any, axis: int | None = None) 
     while shift < len(rows):
         rows, shift = concatenate([rows[:shift], function(rows[shift:], rows[:-shift])]), 2 * shift
     axes = x.axes if axis is not None or x.ndim == 1 else ()
-    return taken(rows, np.moveaxis(rows.places, 0, axis or 0), text, axes)
+    return taken(rows, np.moveaxis(rows.places, 0, axis or 0), text, in_sequence(axes, [axis or 0]))
 
 
 def diff(value: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any = None) -> Any:
@@ -164,7 +164,7 @@ def diff(value: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: An
     for _ in range(n):
         whole = whole[later] - whole[earlier].unlabelled()
     axes = x.axes if whole.shape == x.shape and x.axes else whole.axes
-    return made(whole.node, whole.shape, text, [whole], axes)
+    return made(whole.node, whole.shape, text, [whole], in_sequence(axes, [axis]))
 
 
 def logsumexp(value: Any, axis: Any = None, b: Any = None, keepdims: bool = False) -> Expression:

@@ -12,7 +12,7 @@ from equilib.errors import InvalidProblem
 from equilib.model.algebra import nodes
 from equilib.model.algebra.alignment import aligned, axes_for, broadcast_together
 from equilib.model.algebra.expression import Expression
-from equilib.model.algebra.labels import Axis, is_pandas, tidy
+from equilib.model.algebra.labels import Axis, in_sequence, is_pandas, tidy
 from equilib.model.algebra.operands import as_expression, every_axis, made, relabelled
 
 
@@ -65,7 +65,11 @@ def _square_in_order(x: Expression, first: int, second: int) -> Expression:
 
 
 def _same(x: Expression, move: Any, options: Any) -> Any:
-    return x.axes if move(x.places).shape == x.shape else ()
+    places = move(x.places)
+    if places.shape != x.shape:
+        return ()
+    pairs = zip(*(np.unravel_index(p, x.shape) for p in (places, x.places)), strict=True)
+    return in_sequence(x.axes, [k for k, (new, old) in enumerate(pairs) if (new != old).any()])
 
 
 def _permuted(x: Expression, move: Any, options: Any) -> Any:
