@@ -9,16 +9,15 @@ pytest.importorskip("pymetis")
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="METIS is held back only there")
 
 PROGRAM = """
-import os, signal, subprocess, sys, threading, numpy as np, scipy.sparse as sp, pymetis
+import os, signal, subprocess, sys, threading, scipy.sparse as sp, pymetis
 from equilib.linsolvers.elimination.ordering import _nested_dissection
 
 line = sp.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(25, 25))
 mesh = sp.csr_array(sp.kronsum(sp.kronsum(line, line), line))
-neighbours = np.insert(mesh.indices, mesh.indptr[1:], np.arange(25**3))
 orders, felt, real = [], [], pymetis.nested_dissection
 
 def order():
-    orders.append(_nested_dissection(mesh.indptr + np.arange(25**3 + 1), neighbours))
+    orders.append(_nested_dissection(mesh.indptr, mesh.indices))
 
 def signalled(graph):
     with subprocess.Popen(["sh", "-c", f"sleep 0.02; kill {os.getpid()}"]):

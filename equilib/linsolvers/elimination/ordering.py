@@ -12,7 +12,6 @@ from math import inf, sqrt
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from equilib._support.arrays import Indices, Mask
 from equilib._support.csr import INDEX
@@ -21,6 +20,7 @@ from equilib._support.memory import fits
 from equilib._support.signals import handlers_kept_from_metis
 from equilib.linsolvers.elimination.costs import COLUMN, DENSE_PRODUCT, Split
 from equilib.linsolvers.elimination.graph import Graph, Tree
+from equilib.linsolvers.elimination.minimum_degree import minimum_degree
 from equilib.linsolvers.matrix import KKTMatrix
 
 FACTORIZATIONS = 12  # In a typical solve.
@@ -114,26 +114,16 @@ def _ordered(graph: Graph, border: Mask, order_rest: _Orderer) -> Indices:
     rest = np.flatnonzero(~done)
     if len(rest):
         starts = np.zeros(len(rest) + 1, np.int32)
-        neighbours = np.empty(len(graph.neighbours) + len(rest), np.int32)
+        neighbours = np.empty(len(graph.neighbours) + 1, np.int32)
         _restrict(graph, rest, np.zeros(len(border), INDEX), starts, neighbours)
         rest = rest[order_rest(starts, neighbours[: starts[-1]])]
     return np.concatenate([trees, rest, np.flatnonzero(border)])
 
 
 def _minimum_degree(starts: Indices, neighbours: Indices) -> Indices:
-    """Liu's multiple minimum degree, which SuperLU shows after a factorisation that drops all."""
     if _may_not_fit(starts, neighbours) and _CAN_DISSECT:
         return _nested_dissection(starts, neighbours)
-    spilu = library("scipy.sparse.linalg").spilu
-    size, values = len(starts) - 1, np.zeros(len(neighbours))
-    values[starts[1:] - 1] = 1.0
-    pattern = sp.csc_array((values, neighbours, starts), shape=(size, size))
-    pattern.has_canonical_format = True
-    options = {"SymmetricMode": True, "Equil": False}
-    position = spilu(pattern, 1.0, 1.0, "basic", "MMD_AT_PLUS_A", 0.0, 1, 1, options).perm_c
-    order = np.empty(size, np.int32)
-    order[position] = np.arange(size, dtype=np.int32)
-    return order
+    return minimum_degree(starts, neighbours)
 
 
 def _may_not_fit(starts: Indices, neighbours: Indices) -> bool:
@@ -151,8 +141,8 @@ def _may_not_fit(starts: Indices, neighbours: Indices) -> bool:
 
 def _nested_dissection(starts: Indices, neighbours: Indices) -> Indices:
     pymetis = library("pymetis")
-    others = np.delete(neighbours, starts[1:] - 1).astype(pymetis.zero_copy_dtype())
-    graph = pymetis.CSRAdjacency((starts - np.arange(len(starts))).astype(others.dtype), others)
+    index = pymetis.zero_copy_dtype()
+    graph = pymetis.CSRAdjacency(starts.astype(index), neighbours.astype(index))
     with handlers_kept_from_metis():
         return np.asarray(pymetis.nested_dissection(graph)[0])
 
@@ -201,7 +191,7 @@ def _peel_trees(graph: Graph, done: Mask, degrees: Indices, queue: Indices) -> i
 
 @kernel
 def _restrict(graph: Graph, nodes: Indices, place: Indices, starts: Indices, kept: Indices) -> None:
-    """The graph among these nodes, with each node as its own last neighbour."""
+    """The graph among these nodes."""
     for k in range(len(nodes)):
         place[nodes[k]] = k + 1
     count = 0
@@ -209,5 +199,4 @@ def _restrict(graph: Graph, nodes: Indices, place: Indices, starts: Indices, kep
         for edge in range(graph.starts[nodes[k]], graph.starts[nodes[k] + 1]):
             kept[count] = place[graph.neighbours[edge]] - 1
             count += place[graph.neighbours[edge]] > 0
-        kept[count] = k
-        starts[k + 1] = count = count + 1
+        starts[k + 1] = count
