@@ -77,6 +77,49 @@ def test_a_fixed_variable_drops_its_condition_in_every_form(fix, form):
     assert levels(m) == pytest.approx([3, 14])
 
 
+@pytest.mark.parametrize("within", [lambda q: q <= 3, lambda q: 3 - q >= 0])
+@pytest.mark.parametrize("level", [2, 4])
+def test_a_fixed_variable_leaves_the_pair_of_its_multiplier(within, level):
+    m = pyo.ConcreteModel()
+    m.x, m.q = pyo.Var([0, 1], initialize=10), pyo.Var()
+    m.output = Complementarity(expr=(m.q >= 0, m.q + m.x[0] - 9 >= 0))
+    m.capacity = Complementarity(expr=(m.x[0] >= 0, within(m.q)))
+    m.revenue = pyo.Constraint(expr=m.x[1] == 3 * m.x[0] + 1)
+    assert levels(m) == pytest.approx([6, 19])
+    m.q.fix(level)
+    if level < 3:
+        assert levels(m) == pytest.approx([0, 1])
+    else:
+        assert "together: 'capacity'" in solve(m).solver.message
+
+
+@pytest.mark.parametrize("within", [lambda q: q <= 3, lambda q: 3 - q >= 0])
+def test_a_fixed_variable_frees_one_multiplier_to_meet_its_row(within):
+    m = pyo.ConcreteModel()
+    m.x, m.q = pyo.Var([0, 1], initialize=10), pyo.Var()
+    m.margin = pyo.Constraint(expr=m.q + 5 == m.x[0] - m.x[1])
+    m.empty = Complementarity(expr=(m.x[0] >= 0, m.q >= 0))
+    m.full = Complementarity(expr=(m.x[1] >= 0, within(m.q)))
+    m.q.fix(2)
+    assert levels(m) == pytest.approx([7, 0])
+
+
+def test_a_fixed_price_leaves_the_pairs_of_its_suppliers():
+    m = pyo.ConcreteModel()
+    m.x, m.p = pyo.Var([0, 1], initialize=1), pyo.Var(bounds=(4, 4))
+    m.market = Complementarity(expr=(m.x[0] + m.x[1] == 10 - m.p, m.p))
+    m.dear = Complementarity(expr=(m.x[0] >= 0, m.p <= 5))
+    m.cheap = Complementarity(expr=(3 - m.p, pyo.inequality(0, m.x[1], 2)))
+    assert levels(m) == pytest.approx([0, 2])
+
+
+@pytest.mark.parametrize("name", ["mpec.nl", "mpec.standard_form"])
+def test_a_transformed_model_is_told_so(name):
+    pyo.TransformationFactory(name).apply_to(m := ncp(lambda a: (a - 2,), [0]))
+    with pytest.raises(equilib.UnsupportedProblem, match="mpec transformations"):
+        solve(m)
+
+
 def test_an_equation_stays_where_the_model_is_square_with_it():
     m, excess = exchange()
     m.x[0].bounds = 3, 3

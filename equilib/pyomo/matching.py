@@ -11,10 +11,10 @@ from math import inf
 from typing import Any, NamedTuple
 
 import casadi as ca
-from pyomo.core import expr
 
 from equilib.errors import InvalidProblem, UnsupportedProblem
 from equilib.model.algebra.graphs import Graph
+from equilib.pyomo.dropping import surviving_pairs
 from equilib.pyomo.reading import Pair, Reading, Side
 from equilib.pyomo.translation import declared_bounds, has_steps, is_variable
 
@@ -50,18 +50,13 @@ class _Term(NamedTuple):
 class Matching:
     """The first `paired` equations belong to the first unknowns. The others are equality rows.
 
-    Parameters
-    ----------
-    drops_all : whether a fixed variable drops its pair in the forms where Pyomo would still read a
-        condition: beside an equality, and inside an expression
-
     Attributes
     ----------
     defined : the variables that were eliminated, each with its graph
     """
 
-    def __init__(self, reading: Reading, drops_all: bool) -> None:
-        self._reading, self._translator, self._drops_all = reading, reading.translator, drops_all
+    def __init__(self, reading: Reading, pairs: list[Pair]) -> None:
+        self._reading, self._translator = reading, reading.translator
         self.unknowns: list[Unknown] = []
         self.equations: list[Equation] = []
         self.defined: list[tuple[Any, Graph]] = []
@@ -70,10 +65,10 @@ class Matching:
         self._pairs: list[tuple[str, _Term, _Term]] = []
         for name, side in reading.rows:
             self._add_row(name, side)
-        for pair in reading.pairs:
+        for pair in pairs:
             self._add_pair(pair)
         # A pair with a variable on each side waits to see which of them another pair needs.
-        for name, first, second in sorted(self._pairs, key=_turn):
+        for name, first, second in sorted(self._pairs, key=_priority):
             self._bound_one_side(name, first, second)
         self.paired = len(self.unknowns)
         self.equations += self._rows.values()
@@ -92,6 +87,11 @@ class Matching:
                 raise InvalidProblem(f"{name!r} holds only fixed values, and they do not meet it.")
         elif side.is_equality:
             self._rows[len(self._rows)] = Equation(name, graph - side.low)
+        elif self._reading.is_transformed:
+            raise UnsupportedProblem(
+                f"The inequality {name!r} is in no pair, and the model has been through one of "
+                "Pyomo's mpec transformations. Leave that out: equilib reads the pairs as they are."
+            )
         else:
             raise UnsupportedProblem(
                 f"The inequality {name!r} is in no pair. If it never binds, deactivate it. "
@@ -100,24 +100,15 @@ class Matching:
             )
 
     def _add_pair(self, pair: Pair) -> None:
-        name, *sides = pair
-        fixed = [self._translator.is_fixed_variable(side.body) for side in sides]
-        for side, is_fixed in zip(sides, fixed, strict=True):
-            if side.is_equality and not is_fixed:  # Pyomo discards the other side too.
-                return None if any(fixed) and self._drops_all else self._add_row(name, side)
-        if any(fixed):
-            return None
-        first, second = (self._term(name, side) for side in sides)
-        for term, other in (first, second), (second, first):
-            holds_variables = expr.numvalue.is_potentially_variable(term.side.body)
-            is_fixed = holds_variables and term.graph.is_constant()
-            if is_fixed and self._drops_all and not is_variable(other.side.body):
-                return None
-        return self._pairs.append((name, first, second))
+        name, first, second = pair
+        for side in first, second:
+            if side.is_equality and not self._reading.graph(name, side.body).is_constant():
+                return self._add_row(name, side)  # Pyomo discards the other side too.
+        return self._pairs.append((name, self._term(name, first), self._term(name, second)))
 
     def _term(self, name: str, side: Side) -> _Term:
         graph = self._reading.graph(name, side.body)
-        if is_variable(side.body):
+        if is_variable(side.body) and not graph.is_constant():
             return _Term(side, graph, side.body)
         if len(symbols := ca.symvar(graph)) == 1 and (line := _line(graph, symbols[0])):
             return _Term(
@@ -226,22 +217,22 @@ def square_matching(model: Any) -> tuple[Reading, Matching]:
                 f"The model has an objective, {objective.name!r}. equilib solves "
                 "complementarity problems: deactivate it, or state its optimality conditions."
             )
-    with suppress(
-        InvalidProblem, UnsupportedProblem
-    ):  # The fault may be in a pair that is dropped.
-        if (matching := Matching(reading, drops_all=False)).is_square:
-            return reading, matching
-    matching = Matching(reading, drops_all=True)
+    *more, fewest = surviving_pairs(reading)
+    for pairs in more:
+        with suppress(InvalidProblem, UnsupportedProblem):  # The fault may be in a pair that goes.
+            if (matching := Matching(reading, pairs)).is_square:
+                return reading, matching
+    matching = Matching(reading, fewest)
     if len(matching.equations) > len(matching.unknowns) and reading.pinned():
         # A numeraire with equal bounds may have kept its equation, which Walras's law then meets.
         with suppress(InvalidProblem, UnsupportedProblem):
             other = Reading(model, equal_bounds_fix=False)
-            if (unpinned := Matching(other, drops_all=False)).is_square:
+            if (unpinned := Matching(other, next(surviving_pairs(other)))).is_square:
                 return other, unpinned
     return reading, matching
 
 
-def _turn(pair: tuple[str, _Term, _Term]) -> tuple[int, bool]:
+def _priority(pair: tuple[str, _Term, _Term]) -> tuple[int, bool]:
     """Lower bounds go before upper ones, since they keep a root or a logarithm defined."""
     terms = [term for term in pair[1:] if term.variable is not None]
     if not any(is_variable(term.side.body) for term in terms):

@@ -9,6 +9,7 @@ from pyomo.common.collections import ComponentSet
 from pyomo.core import Block, Constraint, Expression, Objective, Param, Suffix, Var, expr
 from pyomo.core.base.var import ScalarVar
 from pyomo.mpec import Complementarity
+from pyomo.mpec.complementarity import ComplementarityData
 from pyomo.repn.util import categorize_valid_components
 
 from equilib.errors import InvalidProblem, UnsupportedProblem
@@ -63,14 +64,18 @@ class Reading:
     ----------
     objectives, rows, pairs : the Objectives; a Row for each Constraint; a Pair for each
         Complementarity
+    is_transformed : whether one of Pyomo's transformations has turned pairs into rows
     translator : it has the symbol of each variable that `graph` has met
     """
 
     def __init__(self, model: Any, equal_bounds_fix: bool = True) -> None:
         _refuse_unknown_components(model)
         self._model, self.translator = model, Translator(equal_bounds_fix)
+        self._graphs: dict[int, tuple[Any, Graph]] = {}
         self.objectives = _active(model, Objective)
         self.rows = [row for c in _active(model, Constraint) for row in self._rows(c.name, c.expr)]
+        blocks = model.component_data_objects(Block, active=True, descend_into=True)
+        self.is_transformed = any(isinstance(block, ComplementarityData) for block in blocks)
         self.pairs: list[Pair] = []
         for component in _active(model, Complementarity):
             if not hasattr(component, "_args"):
@@ -79,10 +84,13 @@ class Reading:
 
     def graph(self, name: str, expression: Any) -> Graph:
         """An expression of the component with this name."""
-        try:
-            return self.translator.walk_expression(expression)
-        except (InvalidProblem, UnsupportedProblem) as error:
-            raise type(error)(f"In {name!r}: {error}") from None
+        if id(expression) not in self._graphs:
+            try:
+                graph = self.translator.walk_expression(expression)
+            except (InvalidProblem, UnsupportedProblem) as error:
+                raise type(error)(f"In {name!r}: {error}") from None
+            self._graphs[id(expression)] = expression, graph  # Holding it keeps its id taken.
+        return self._graphs[id(expression)][1]
 
     def pinned(self) -> list[tuple[Any, float]]:
         """The variables that only their equal bounds fix, each with its value."""

@@ -69,7 +69,9 @@ class SquareProblem:
         self.lb, self.ub = np.maximum(low, least), np.minimum(high, most)
         if len(empty := np.flatnonzero(self.lb > self.ub)):
             names = listed([self.unknown_names[k] for k in empty])
-            raise InvalidProblem(f"No value meets the bounds on {names}.")
+            pairs = listed([matching.equations[k].name for k in empty if k < matching.paired])
+            limits = f" together with the limits in {pairs}" if pairs else ""
+            raise InvalidProblem(f"No value meets the bounds on {names}{limits}.")
         self._matching, self._symbols = matching, ca.vcat([u.symbol for u in unknowns])
         F = ca.vcat([equation.graph for equation in matching.equations])
         self._values = Compiled([self._symbols], F)
