@@ -98,6 +98,8 @@ def test_an_empty_batch_and_a_mistyped_option():
     assert Core(GAME, None, {}).forward(["f"], [BATCH[:0]])[0].shape == (0, GAME.n)
     with pytest.raises(equilib.InvalidOption, match="'nan'"):
         Core(GAME, None, {}, "skip")
+    with pytest.raises(equilib.InvalidOption, match="'tol'"):
+        Core(GAME, None, {"toll": 1e-6})
 
 
 @pytest.mark.layers

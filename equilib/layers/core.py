@@ -4,6 +4,7 @@ Between the two passes it keeps only a state for each member of the batch: z = (
 then 1 if rounded constraints were moved, or else 0. A member that failed has a state of NaN.
 """
 
+import inspect
 import threading
 import warnings
 from collections.abc import Callable, Sequence
@@ -26,6 +27,7 @@ from equilib.status import Status
 Shape = tuple[int, ...]
 Faults = dict[int, str]
 
+_OPTIONS = tuple(inspect.signature(Solver).parameters)[1:]
 _VECTORS = ("f", "b", "h", "lb", "ub")
 _USER_LIMITS = Status.TIME_LIMIT.value, Status.STOPPED.value  # After these there is no second try.
 
@@ -43,6 +45,8 @@ class Core:
     ) -> None:
         if on_failure not in ("raise", "nan"):
             raise InvalidOption(f"on_failure must be 'raise' or 'nan', not {on_failure!r}.")
+        for key in options.keys() - _OPTIONS:
+            raise InvalidOption(f"A layer has no option {key!r}. {suggest(key, _OPTIONS)}")
         self._source, self._options = source_of(problem, output), options
         self._raises = on_failure == "raise"
         self._linsolver = resolve_linsolver(options.get("linsolver", "auto"))

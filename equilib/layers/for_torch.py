@@ -62,10 +62,7 @@ class TorchLayer:
         core, names = self._core, list(inputs)
         if not names:
             return torch.from_numpy(core.forward([], [])[0])
-        tensors = [
-            value.to_dense() if torch.is_tensor(value) else _as_tensor(name, value)
-            for name, value in inputs.items()
-        ]
+        tensors = [_as_tensor(name, value) for name, value in inputs.items()]
         shapes = [tensor.shape for tensor in tensors]
         batch, leading = core.batch_shape(names, shapes), core.leading(names, shapes)
         epsilons = [torch.finfo(t.dtype).eps if t.is_floating_point() else 0.0 for t in tensors]
@@ -82,6 +79,8 @@ class TorchLayer:
 
 
 def _as_tensor(name: str, value: Any) -> Any:
+    if torch.is_tensor(value):
+        return value if value.layout is torch.strided else value.to_dense()
     is_narrow = getattr(value, "dtype", None) in (np.dtype(np.float32), np.dtype(np.float16))
     return torch.from_numpy(np.array(value) if is_narrow else as_numbers(name, value))
 
