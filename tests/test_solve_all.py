@@ -244,6 +244,18 @@ def test_a_model_with_network_effects():
 
 
 @pytest.mark.slow
+def test_the_generalized_equilibria_on_an_arc_are_one_member():
+    model = equilib.Model()
+    players = [model.player(name) for name in "ab"]
+    x = [player.variable("x", lb=0.1) for player in players]
+    for player, own in zip(players, x, strict=True):
+        player.minimize((own - 2) ** 2)
+        player.constrain("disc", x[0] ** 2 + x[1] ** 2 <= 1)
+    found = model.solve_all()
+    assert (len(found), len(found.notes)) == (1, 1)
+
+
+@pytest.mark.slow
 def test_a_model_leaves_out_saddles_and_ignores_multipliers():
     model = equilib.Model()
     player = model.player("p")

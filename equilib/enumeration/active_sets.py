@@ -24,7 +24,7 @@ from equilib.problems.vi import AffineVI
 
 _ZERO = 1e-10  # Of the largest entry of a scaled point. It leaves six digits to ill conditioning.
 _ROUNDING = 1e-13  # Of the same: what B'y may exceed zero by, in a proof.
-_CALL = 3e5  # What a call of nnls costs beyond its arithmetic, in the operations of as long a time.
+_CALL = 8e4  # What a call of nnls costs beyond its arithmetic, in the operations of as long a time.
 
 
 class Face(NamedTuple):

@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from equilib._support.arrays import Vector
+from equilib._support.arrays import Matrix, Vector
 from equilib.derivatives.products import product
 from equilib.enumeration.units import equation_scales
 from equilib.linsolvers.matrix import KKTMatrix
@@ -31,6 +31,7 @@ _CONVERGED = (
 )
 _SHIFT = 1e-11  # Makes dependent equalities solvable.
 _LONGEST = 10.0  # A step is at most so many times the size of z.
+_FREER = 100.0  # In a projection, multipliers move so much more readily than variables.
 _DENSE_UP_TO = 150  # Unknowns. Up to here LAPACK is done before SuperLU has been set up.
 
 
@@ -83,7 +84,8 @@ class DeflatedNewton:
                     return None
                 z = (z + previous) / 2
                 continue
-            residual, step = self._newton_step(z, value)
+            residual, jacobian = self._linearize(z, value, self.units)
+            step = _solve(jacobian, -residual)[: len(z)]
             size = max(1.0, abs(z / self.units).max())
             if max(abs(residual).max(), abs(step).max() ** 2 / size) <= _CONVERGED * size:
                 return np.clip(z + self.units * step, lower, upper)
@@ -101,28 +103,58 @@ class DeflatedNewton:
         squares = (offsets**2).sum(axis=1)
         return float((-2 * (offsets @ step[:variables]) / (squares * (1 + squares))).sum())
 
-    def _newton_step(self, z: Vector, value: Vector) -> tuple[Vector, Vector]:
-        """Phi and d, in natural units. The Jacobian of Phi is diag(own) + diag(share) M."""
-        above, below = (self._judge.upper - z) / self.units, (z - self._judge.lower) / self.units
+    def project(self, z: Vector) -> Vector | None:
+        """A root near z, if there is one, by the method of Levenberg and Marquardt.
+
+        Nothing is deflated. On a continuum of roots, Newton's own steps would slide along it.
+        """
+        # Steps are relative, since a multiplier may grow without bound as a variable nears 0.
+        units = np.where(abs(z) > _CONVERGED * self.units, abs(z), self.units)
+        stiffness = np.where(np.arange(len(z)) < self.known.shape[1], 1.0, _FREER**-2)
+        for _ in range(_ITERATIONS):
+            if not np.isfinite(value := self._value(z)).all():
+                return None
+            residual, jacobian = self._linearize(z, value, units)
+            if (error := np.linalg.norm(residual)) <= _CONVERGED:
+                return z
+            damping = np.zeros(len(residual))
+            damping[: len(z)] = error**2 * stiffness + _SHIFT
+            step = _damped_step(jacobian, residual, damping)[: len(z)]
+            z = np.clip(z + units * step, self._judge.lower, self._judge.upper)
+        return None
+
+    def _linearize(self, z: Vector, value: Vector, units: Vector) -> tuple[Vector, Matrix]:
+        """Phi and its Jacobian, diag(own) + diag(share) M, with z in these units."""
+        above, below = (self._judge.upper - z) / units, (z - self._judge.lower) / units
         matrix = self._matrix(z[: self._problem.n])
         # Each value counts as the move that would cancel it, so that it compares with a distance.
-        slopes = product(matrix, self.units)[1]
+        slopes = product(matrix, units)[1]
         weights = np.where(slopes > 0, 1 / slopes, self.weights)
         inner, by_above, by_value = _fischer_burmeister(above, -weights * value)
         residual, by_below, by_inner = _fischer_burmeister(below, -inner)
         own, share = by_below + by_inner * by_above + _SHIFT, by_inner * by_value * weights
-        try:
-            if len(z) <= _DENSE_UP_TO:
-                jacobian = np.diag(own) + share[:, None] * matrix.toarray() * self.units
-                return residual, np.linalg.solve(jacobian, -residual).astype(float)
-            ones = np.ones(matrix.r)  # The aggregates stay unknowns.
-            left, right, diagonal = (
-                sp.diags_array(np.r_[v, ones]) for v in (share, self.units, own)
-            )
-            factors = splu(sp.csc_array(left @ matrix.tocsr() @ right + diagonal))
-            return residual, factors.solve(np.r_[-residual, 0 * ones])[: len(z)]
-        except (np.linalg.LinAlgError, RuntimeError):  # Exactly singular.
-            return residual, -residual
+        if len(z) <= _DENSE_UP_TO:
+            return residual, np.diag(own) + share[:, None] * matrix.toarray() * units
+        ones = np.ones(matrix.r)  # The aggregates stay unknowns.
+        left, right, diagonal = (sp.diags_array(np.r_[v, ones]) for v in (share, units, own))
+        return np.r_[residual, 0 * ones], left @ matrix.tocsr() @ right + diagonal
+
+
+def _damped_step(jacobian: Matrix, residual: Vector, damping: Vector) -> Vector:
+    """(J'J + diag(damping)) d = -J'r. For a sparse J, one long row would fill that product."""
+    if not sp.issparse(jacobian):
+        return _solve(jacobian.T @ jacobian + np.diag(damping), -jacobian.T @ residual)
+    blocks = [[sp.diags_array(damping), jacobian.T], [jacobian, -sp.eye_array(len(residual))]]
+    return _solve(sp.bmat(blocks), np.r_[0 * damping, -residual])
+
+
+def _solve(matrix: Matrix, rhs: Vector) -> Vector:
+    try:
+        if sp.issparse(matrix):
+            return splu(sp.csc_array(matrix)).solve(rhs)
+        return np.linalg.solve(matrix, rhs).astype(float)
+    except (np.linalg.LinAlgError, RuntimeError):  # Exactly singular.
+        return rhs
 
 
 def _fischer_burmeister(a: Vector, b: Vector) -> tuple[Vector, Vector, Vector]:

@@ -34,41 +34,46 @@ class Members:
     """`units` are the natural sizes of the entries of x that tell solutions apart."""
 
     def __init__(
-        self, problem: VI, units: Vector, tol: float, solve_from: Callable[[Vector], Solution]
+        self, problem: VI, units: Vector, tol: float, project: Callable[[Vector], Vector | None]
     ) -> None:
-        self._problem, self._units, self._tol, self._solve_from = problem, units, tol, solve_from
+        self._problem, self._units, self._tol, self._project = problem, units, tol, project
         self.components: list[Component] = []
 
-    def distance(self, first: Solution, second: Solution, floor: float = 1.0) -> float:
+    def distance(self, first: Vector, second: Vector, floor: float = 1.0) -> float:
         """Relative, entry by entry. An entry counts as at least `floor` natural units."""
-        x, y = (solution.x[: len(self._units)] / self._units for solution in (first, second))
+        x, y = (z[: len(self._units)] / self._units for z in (first, second))
         return float(np.linalg.norm((x - y) / np.maximum(floor, np.maximum(abs(x), abs(y)))))
 
     def holds(self, solution: Solution) -> bool:
-        return any(self.distance(c.solutions[0], solution) < _APART for c in self.components)
+        return any(self.distance(c.solutions[0].x, solution.x) < _APART for c in self.components)
 
     def add(self, solution: Solution) -> bool:
         """Return whether it lies in a new component."""
-        near = []
+        z, near = stacked(solution), []
         for component in self.components:
-            other = min(component.solutions, key=lambda known: self.distance(known, solution))
-            near.append((self.distance(other, solution), other, component))
+            other = min(map(stacked, component.solutions), key=lambda w: self.distance(w, z))
+            near.append((self.distance(other, z), other, component))
         near = sorted(near, key=lambda entry: entry[0])[:_NEIGHBOURS]
-        if near and self.distance(near[0][1], solution, floor=_TOUCHING) <= _SAME:
+        # A multiplier within x may be vast where a variable is all but 0. No segment then solves.
+        floor = 1.0 if len(self._units) < self._problem.n else _TOUCHING
+        if near and self.distance(near[0][1], z, floor) <= _SAME:
             return False
-        joined = [
-            component
-            for _, other, component in near
-            if self._segment_solves(other, solution)
-            or self._curve_solves(solution, other, 0 if component.is_continuum else _BISECTIONS)
-        ]
+        joined: list[Component] = []
+        for rank, (_, other, component) in enumerate(near):
+            # Bisection is dear, so beyond the nearest it needs some sign of a continuum.
+            may_curve = rank == 0 or component.is_continuum or bool(joined)
+            bisections = 0 if component.is_continuum else _BISECTIONS
+            if self._segment_solves(other, z) or (
+                may_curve and self._curve_solves(z, other, bisections)
+            ):
+                joined.append(component)
         if not joined:
             self.components.append(Component([solution]))
             return True
         joined.sort(key=self.components.index)
         kept = self.merge(joined)
         kept.solutions.append(solution)
-        kept.is_continuum |= self.distance(kept.solutions[0], solution) > _APART
+        kept.is_continuum |= self.distance(kept.solutions[0].x, z) > _APART
         return False
 
     def merge(self, components: list[Component]) -> Component:
@@ -79,33 +84,34 @@ class Members:
             self.components.remove(other)
         return kept
 
-    def _segment_solves(self, first: Solution, second: Solution) -> bool:
+    def _segment_solves(self, first: Vector, second: Vector) -> bool:
         """The verdict on points between them, which is the same in any units."""
-        cuts = np.cumsum([len(first.x), len(first.nu)])
+        cuts = np.cumsum([self._problem.n, len(self._problem.b)])
         for share in 0.382, 0.854:  # Irregular, so that no other equilibrium lies there by design.
-            x, nu, lam = np.split(stacked(first) + share * (stacked(second) - stacked(first)), cuts)
+            x, nu, lam = np.split(first + share * (second - first), cuts)
             if not check(self._problem, x, nu=nu, lam=lam).worst <= 2 * self._tol:
                 return False
         return True
 
-    def _curve_solves(self, first: Solution, second: Solution, bisections: int) -> bool:
-        """Whether solves from the midpoints keep finding solutions in between.
+    def _curve_solves(self, first: Vector, second: Vector, bisections: int) -> bool:
+        """Whether the midpoints keep projecting onto solutions in between.
 
         Both halves are bisected so many times, and the half at `first` until nothing is left of it.
         """
         if bisections < -_BISECTIONS and self.distance(first, second) < _TOUCHING:
             return True
-        middle = self._solve_from((stacked(first) + stacked(second)) / 2)
-        reach = _NEARER * np.linalg.norm(self._offset(first, second))
+        start = np.where(abs(first) < abs(second), first, second)  # A multiplier may be vast.
+        start[: len(self._units)] = (first + second)[: len(self._units)] / 2
+        if (middle := self._project(start)) is None:
+            return False
+        lengths = [self._length(middle - end) for end in (first, second)]
         halves = [first, second] if bisections > 0 else [first]
-        return (
-            middle.solved
-            and all(np.linalg.norm(self._offset(middle, end)) <= reach for end in (first, second))
-            and all(self._curve_solves(end, middle, bisections - 1) for end in halves)
+        return max(lengths) <= _NEARER * self._length(first - second) and all(
+            self._curve_solves(end, middle, bisections - 1) for end in halves
         )
 
-    def _offset(self, first: Solution, second: Solution) -> Vector:
-        return (first.x - second.x)[: len(self._units)] / self._units
+    def _length(self, offset: Vector) -> float:
+        return float(np.linalg.norm(offset[: len(self._units)] / self._units))
 
     def ordered(self) -> list[Component]:
         """By x, entry by entry. Differences that are only rounding decide nothing."""

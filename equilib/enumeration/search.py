@@ -27,8 +27,8 @@ from equilib.linsolvers import LinearSolver
 from equilib.problems.vi import VI, AffineVI
 from equilib.status import Status
 
-_TREE_WORK = 2e10  # Operations: several seconds. A time limit takes its place.
-_LEAST_NODES = 1000  # A tree is not begun unless that work pays for so many.
+_TREE_WORK = 4e9  # Operations, of about 2 ns each. A time limit takes its place.
+_LEAST_NODES = 200  # A tree is not begun unless that work pays for so many.
 _PATIENCE = 60  # Starts. They miss a basin that draws one start in 20 less than once in 20 times.
 _MOST_STARTS = 600  # A problem may have infinitely many equilibria.
 _PLAIN_EVERY = 5  # Starts. A plain solve is surer than a deflated run, and costs several.
@@ -76,7 +76,7 @@ class Search:
         with np.errstate(all="ignore"):
             self._newton = DeflatedNewton(problem, self._centre, self._variables)
         units = self._newton.units[: self._variables]
-        self._members = Members(problem, units, options.get("tol", 1e-8), self._solve_from)
+        self._members = Members(problem, units, options.get("tol", 1e-8), self._newton.project)
 
     def run(self) -> Equilibria[Solution]:
         try:
