@@ -349,6 +349,17 @@ def test_bounds_that_part_at_no_price():
         d.jvp(ub=1)
 
 
+def test_a_limit_that_is_infinite():
+    model = equilib.Model()
+    cap, player = model.parameter("cap", [1.0, np.inf]), model.player("p")
+    x = player.variable("x", 2, ub=np.maximum(3 * cap, 0))
+    player.minimize(((x - 2) ** 2).sum())
+    player.constrain("cap", x <= cap)
+    with silently():
+        assert model.solve().derivative(x.sum(), cap) == pytest.approx([1, 0])
+        assert model.solve().derivative(x, cap) == pytest.approx(np.diag([1, 0]))
+
+
 def follower(function, value, shape=()):
     model = equilib.Model()
     w, player = model.parameter("w", np.full(shape, value)), model.player("p")

@@ -88,7 +88,7 @@ class Directional:
 
     def _relative_move(self, point: Vector, rates: Vector) -> Vector:
         """Along `rates`, and about as long as what moves. A parameter of 0 counts as 1."""
-        move, sizes = np.zeros(len(point)), abs(point)
+        move, sizes = np.zeros(len(point)), np.nan_to_num(abs(point), posinf=0.0)
         move[self._places] = rates / abs(rates).max()
         sizes[self._cut :][sizes[self._cut :] == 0] = 1.0
         return move * ((sizes @ abs(move)) / (move @ move) or 1.0)

@@ -96,7 +96,9 @@ class ChainRule:
     def _irregular(self, point: Vector, entries: Indices) -> Vector:
         """Rates for these entries, each in proportion to its value."""
         rates, values = np.zeros(self._moving.size), point[self._places[entries]]
-        rates[entries] = (2 + probe(len(entries))) * np.where(values == 0, 1.0, values)
+        rates[entries] = (2 + probe(len(entries))) * np.where(
+            np.isfinite(values) & (values != 0), values, 1.0
+        )
         return rates
 
     def _forward(
