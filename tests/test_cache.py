@@ -130,5 +130,6 @@ assert all(solution.solved for solution in solutions)
 @pytest.mark.slow
 @pytest.mark.parametrize("start", range(int(os.environ.get("EQUILIB_COLD_STARTS", "1"))))
 def test_threads_finish_on_a_cold_cache(tmp_path, start):
-    settings = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    """Unoptimised code compiles sooner, and takes the same locks."""
+    settings = {"NUMBA_OPT": "0", **os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
     subprocess.run([sys.executable, "-c", COLD_START], env=settings, timeout=900, check=True)

@@ -86,6 +86,17 @@ def test_weights_that_are_not_finite_pass_through(weights, in_f, in_lb):
     np.testing.assert_allclose(found, [in_f, in_lb])
 
 
+def test_an_absent_limit_spoils_no_gradient():
+    model = equilib.Model()
+    wish, cap = model.parameter("wish", 5.0), model.parameter("cap", 1.0)
+    q = (player := model.player("p")).variable("q")
+    player.minimize((q - wish) ** 2)
+    model.shared("limit", q <= cap)
+    core, names, arrays = Core(model, q, {}), ["wish", "cap"], [5.0, [4.0, np.inf]]
+    found = core.backward(names, arrays, core.forward(names, arrays)[1], [1, 1])
+    np.testing.assert_allclose(found, [[0, 1], [1, 0]], atol=1e-12)
+
+
 def test_a_pickle_holds_the_model_as_it_was():
     model, price = market(False)
     core = Core(model, price, {})

@@ -1,7 +1,8 @@
 """Compiling on all cores. numba compiles one kernel at a time, so other processes help.
 
 They leave their work in the cache on disk. A solve compiles each kernel as it comes to it, while
-the workers take the largest of those that it is by then sure to need.
+the workers take the largest of those that it is by then sure to need. One worker halves the
+wait for a first solve. Nothing depends on a worker but that time: its files are checked like any.
 """
 
 import atexit

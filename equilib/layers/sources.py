@@ -109,9 +109,10 @@ class FromModel:
         return self._chain.value(z, self._values(data)).reshape(self.shape)
 
     def pull_back(self, at: Sensitivity, data: Data, z: Vector, weights: Vector) -> Data:
-        every = np.arange(len(self._defaults))
+        values, every = self._values(data), np.arange(len(self._defaults))
         entries = np.concatenate([every[self._spans[name]] for name in data])
-        gradient = self._chain.gradient(at, z, self._values(data), weights, entries)
+        entries = entries[np.isfinite(values[entries])]  # An absent limit moves nothing.
+        gradient = self._chain.gradient(at, z, values, weights, entries)
         return {name: gradient[self._spans[name]].reshape(self.shapes[name]) for name in data}
 
 
