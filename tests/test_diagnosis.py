@@ -45,6 +45,46 @@ def test_multipliers_are_fitted_at_the_start():
     assert str(model.solve().diagnose()) == "All equations hold (5)."
 
 
+@pytest.mark.parametrize(("size", "money"), [(1, 1), (1e-10, 1), (1e9, 1e9), (1, 1e-9)])
+def test_only_the_wrong_cost_is_listed(size, money):
+    """Coal is at its limit and gas sets the price. The cap is far off."""
+    model = equilib.Model()
+    cost = model.parameter("cost", money * np.array([35, 50, 80]))
+    planner = model.player("planner")
+    q = planner.variable("q", 3, lb=0, start=size * np.array([30, 20, 0]))
+    price = model.variable("price", start=50 * money)
+    planner.minimize((cost - price) @ q)
+    planner.constrain("limit", q <= size * np.array([30, 100, 100]))
+    model.shared("cap", q.sum() <= 500 * size)
+    model.pair(price, q.sum() - 50 * size)
+    assert not model.diagnose()
+    for gas in 40, 60:
+        cost.value = money * np.array([35, gas, 80])
+        (wrong,) = model.diagnose()
+        assert wrong.name == "the marginal cost of 'planner.q'[1]"
+        assert wrong.relative == pytest.approx(10 / 60)
+
+
+@pytest.mark.parametrize(("budget", "first"), [(10.01, "slack"), (10.1, "marginal")])
+def test_a_constraint_binds_if_it_does_to_three_digits(budget, first):
+    x = (home := (model := equilib.Model()).player("home")).variable("x", start=10)
+    home.maximize(np.log(x))
+    home.constrain("budget", x <= budget)
+    assert [first in equation.name for equation in model.diagnose()] == [True]
+
+
+def test_a_market_that_cannot_clear_and_a_gap_in_the_data_are_named():
+    model = equilib.Model()
+    price = model.variable("price", labels=TOWNS, lb=0)
+    q = (firm := model.player("firm")).variable("q", labels=TOWNS, lb=0, ub=5)
+    firm.maximize((price - q) @ q)
+    model.pair(price, q - [1, 7, 1])
+    assert "the condition of 'price'['Ely']" in model.solve().message
+    model.pair(y := model.variable("y", labels=TOWNS), np.exp(y) - [1, np.nan, 1])
+    with pytest.raises(equilib.InvalidProblem, match=r"\['Ely'\].*hold a NaN"):
+        model.solve()
+
+
 def test_the_slopes_see_aggregates_and_hold_givens():
     model = equilib.Model()
     firms = [model.player(name) for name in "ab"]

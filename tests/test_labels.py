@@ -40,6 +40,9 @@ def market(seed):
     q = firm.variable("sales", labels=AXES, lb=0, ub=3 * routes(), start=routes())
     toll = model.variable("toll", labels={"town": TOWNS}, lb=towns().to_dict())
     q.lb = shuffled(routes().stack().sort_index()) / 10
+    q.ub += routes()
+    top.value = towns() + 1.1 * top.value
+    toll.start = top
     firm.maximize(((margin - toll - towns() * q.sum("plant") / 2 - q) * q).sum())
     made = firm.constrain("capacity", q.sum("town") <= 3 * plants())
     model.shared("north", q.sel(plant="north") <= towns() / 2)
@@ -52,6 +55,8 @@ def market(seed):
         *(np.stack([toll, towns()]), np.vstack([q, towns()]), logsumexp(q, "plant", routes())),
         *(np.vdot(q, routes()), np.tensordot(routes(), q), np.diag(routes() @ q.T), q ** towns()),
         *(np.ravel(q) @ model.parameter("cost", routes()).ravel(), np.maximum(top, 9 * towns())),
+        *(toll * [towns(), towns()], np.polyval([1, towns(), towns()], toll), toll * top.value),
+        np.where(top.value > 13, toll, 0),
         toll.sel(town=shuffled(pd.Series(["Wem", "Ayr", "Wem"], PLANTS))) * made,
     ]
     solution = model.solve(start={q: routes()}, tol=1e-11)
@@ -154,6 +159,24 @@ def test_a_lag_in_a_tables_order_is_never_realigned(along):
     model.pair(x, 2 * x - along(declared) - along(model.parameter("in order", inflow)))
     found = model.solve().value(x.sel(hour="2030-01-01 02:00"))
     assert found == pytest.approx(along(inflow.to_numpy())[2])
+
+
+def test_numpy_may_drop_labels_only_if_they_have_one_order():
+    model = equilib.Model()
+    x, y = (model.variable(name, labels={"town": TOWNS}) for name in "xy")
+    assert np.sum([x, y], axis=0)[1].text == "x['Ely'] + y['Ely']"
+    with pytest.raises(InvalidProblem, match=r"`p` loses its labels.*np\.stack"):
+        np.sum([x, model.parameter("p", pd.Series(1.0, TOWNS[::-1]))], axis=0)
+    with pytest.raises(InvalidProblem, match="an earlier expression loses"):
+        model.variable("z", labels={"town": TOWNS[::-1]})
+
+
+def test_a_table_that_is_the_wrong_way_round_gets_a_warning():
+    x = equilib.Model().variable("x", labels={"origin": TOWNS, "destination": TOWNS})
+    flows = pd.DataFrame(1.0, TOWNS, TOWNS).rename_axis(index="destination", columns="origin")
+    with pytest.warns(UserWarning, match="'destination' meets the axis 'origin'") as caught:
+        x * flows
+    assert caught[0].filename == __file__
 
 
 def test_without_labels_pandas_is_taken_by_position():

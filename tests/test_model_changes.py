@@ -27,7 +27,8 @@ def test_bounds_may_be_set_later():
     first = model.solve()
     np.testing.assert_allclose(first.value(x), [0.5, 1, 1])
     x[:2].ub = [1.5, None]
-    x[2].lb, x[2].ub = 3, None
+    x[2].lb, x[2].ub = 1, None
+    x[2].lb *= 3
     np.testing.assert_allclose((second := model.solve()).value(x), [1.5, 2, 3])
     np.testing.assert_allclose([s.derivative(x[0], cap) for s in (first, second)], [1, 0])
     np.testing.assert_array_equal(x.lb, [-np.inf, -np.inf, 3])

@@ -176,19 +176,21 @@ class Model:
         """
         return self._current().solve_all(options | {"algorithm": algorithm, "linsolver": linsolver})
 
-    def diagnose(self, start: dict[Any, Any] | None = None) -> Diagnosis:
+    def diagnose(self, start: Any = None) -> Diagnosis:
         """List the equations that are furthest from holding at the start, with their terms.
 
         Parameters
         ----------
-        start : other starts for some variables, as for `solve`
+        start : a dict with other starts for some variables, or an earlier solution
         """
-        if not isinstance(start, dict | None):
-            raise InvalidProblem(
-                "start must be a dict from variables to values, as solution.values is."
-            )
         session = self._current()
-        d, x = session.derivation, session.start_with(start or {}, warm=False)
+        d = session.derivation
+        if isinstance(start, ModelSolution):
+            names = {symbol.name for symbol in d.variables.symbols}
+            start = {name: value for name, value in start.values.items() if name in names}
+        if not isinstance(start, dict | None):
+            raise InvalidProblem("start must be a solution, or a dict from variables to values.")
+        x = session.start_with(start or {}, warm=False)
         return diagnose(d, session.problem(), d.parameter_values(), x)
 
     def _current(self) -> Session:

@@ -18,7 +18,7 @@ from equilib.model.algebra.labels import Axes, is_pandas
 from equilib.model.algebra.nodes import Node
 from equilib.model.algebra.operands import as_expression, holds_expressions
 from equilib.model.algebra.vectorize import graph_of
-from equilib.model.values import NO_BOUND, aligns, numbers_for, starts_for
+from equilib.model.values import NO_BOUND, aligns, numbers_for, reading, starts_for
 
 Kind = Literal["variable", "parameter", "aggregate", "given", "multiplier"]
 NOBODY = -1  # The owner of a market's variable, and of a shared constraint.
@@ -98,6 +98,10 @@ class Parts:
         self.unaligned: dict[Symbol, Any] = {}  # Tables that parameters have taken by position.
         self._names: dict[str, set[str]] = {"player": set(), "quantity": set(), "constraint": set()}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        overrides.extend_pandas()
+
     def claim(self, what: str, name: Any, owner: int = NOBODY) -> str:
         """The full name of a new part. `what` says which other names it must differ from."""
         if not isinstance(name, str):
@@ -148,11 +152,18 @@ class Parts:
             vars(item)["evaluator"] = self.alignment.is_on, function, symbols
         return vars(item)["evaluator"][1:]
 
+    def present_value(self, expression: Expression, where: str) -> Vector:
+        if self.ours(expression, where).degree:
+            raise InvalidProblem(f"{where}, `{expression.text}`, holds variables.")
+        symbols = self.symbols_in(graph := graph_of([expression.node], ()))
+        function = Compiled([symbol.graph for symbol in symbols], graph)
+        return function(*(symbol.value.ravel() for symbol in symbols)).reshape(expression.shape)
+
     def named(self, name: str) -> Expression:
         """A quantity, or else a constraint's multiplier."""
         found = [symbol for symbol in self.symbols if symbol.name == name]
         if not found:
-            hint = suggest(name, (symbol.name for symbol in self.of_kind("variable")))
+            hint = suggest(name, (s.name for s in self.symbols if s.kind != "given"))
             raise InvalidProblem(f"Nothing is named {name!r}. {hint}")
         return self.refer_to(min(found, key=lambda symbol: symbol.kind == "multiplier"))
 
@@ -210,8 +221,7 @@ class Parts:
             return None
         else:
             numbers = symbol.value[entries]
-        numbers.flags.writeable = False
-        return numbers.reshape(target.shape)
+        return reading(target, numbers)
 
 
 class Parameter(Expression):
@@ -223,9 +233,7 @@ class Parameter(Expression):
     @property
     def value(self) -> Vector:
         """The present value, which is read-only: assign a whole new one."""
-        value = self.node.data.value
-        value.flags.writeable = False
-        return value
+        return reading(self, self.node.data.value)
 
     @value.setter
     def value(self, value: Any) -> None:

@@ -12,6 +12,7 @@ from equilib.enumeration.equilibria import Equilibria
 from equilib.errors import InvalidProblem
 from equilib.model.algebra.graphs import Compiled, stacked
 from equilib.model.algebra.labels import place_name
+from equilib.model.algebra.nodes import ordered
 from equilib.model.derivation.kkt_conditions import Derivation
 from equilib.model.derivation.problem_data import ProblemData
 from equilib.model.solution import ModelSolution
@@ -137,6 +138,11 @@ class Session:
                 at = int(np.isfinite(found).argmin())
                 if expression.axes and at < expression.size:
                     words += f" at [{place_name(expression.shape, expression.axes, at)}],"
+                for node in ordered([expression.node]):
+                    if node.op == "constant" and np.isnan(node.data).any() and at < graph.numel():
+                        raise InvalidProblem(
+                            f"{words} is NaN at the start, and its data `{node.text}` hold a NaN."
+                        ) from None
                 fault = "has no finite slope" if at >= graph.numel() else f"is {found[at]}"
                 raise InvalidProblem(
                     f"{words} {fault.replace('nan', 'NaN')} at the start. Give its variables a "

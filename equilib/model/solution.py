@@ -15,7 +15,7 @@ from equilib.model.algebra.labels import Axes
 from equilib.model.algebra.nodes import DEFINED
 from equilib.model.derivation.kkt_conditions import Derivation
 from equilib.model.derivation.parameter_derivatives import ChainRule
-from equilib.model.diagnosis.report import Diagnosis, diagnose
+from equilib.model.diagnosis.report import Diagnosis, diagnose, unmet_conditions
 from equilib.model.optimality import best_responses
 from equilib.model.parts import NOBODY, Symbol
 from equilib.model.tables import in_brief, of_derivative, series
@@ -25,7 +25,7 @@ from equilib.status import Status
 
 _NAMED = ("values", "multipliers", "prices", "costs", "strategies", "player_costs")
 # These messages name what is at fault already.
-_EXPLAINED = (Status.SOLVED, Status.INFEASIBLE, Status.NO_SOLUTION, Status.SADDLE)
+_EXPLAINED = (Status.SOLVED, Status.INFEASIBLE, Status.SADDLE)
 
 
 class ModelSolution(Solution):
@@ -34,6 +34,7 @@ class ModelSolution(Solution):
     _derivation: Derivation
     _problem: VI
     _parameters: Vector
+    _reason: str
 
     @classmethod
     def of(
@@ -44,8 +45,16 @@ class ModelSolution(Solution):
         vars(result)["_parameters"] = parameters
         del vars(result)["player_costs"]
         if solution.status not in _EXPLAINED:
-            vars(result)["message"] = f"{solution.message} {result.diagnose().summary()}".strip()
+            vars(result)["_reason"] = vars(result).pop("message")
         return result
+
+    @cached_property
+    def message(self) -> str:  # type: ignore[override]
+        """A failure's is completed when it is read, so a loop that caps its work pays nothing."""
+        if self.status is not Status.NO_SOLUTION:
+            return f"{self._reason} {self.diagnose().summary()}".strip()
+        direction = None if self.certificate is None else self.certificate.direction
+        return f"{self._reason} {unmet_conditions(self._derivation, direction)}".strip()
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy keeps what has a name, but not the model."""
@@ -81,16 +90,13 @@ class ModelSolution(Solution):
 
         Parameters
         ----------
-        expression : an expression; the name of a variable or a constraint; or an array as this
+        expression : an expression; the name of a part of the model; or an array as this
             solution's `value`, `derivative`, `values`, `prices` or `multipliers` returned it
         parameter : if given, the table is that of `derivative(expression, parameter)`
         """
         if isinstance(expression, str):
             named = self.multipliers | self.prices | self.values
-            if expression not in named:
-                hint = suggest(expression, named)
-                raise InvalidProblem(f"Nothing is named {expression!r}. {hint}")
-            if parameter is None:
+            if expression in named and parameter is None:
                 return self._table_of(named[expression])
             expression = self._source.parts.named(expression)
         if parameter is not None:

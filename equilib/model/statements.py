@@ -10,8 +10,9 @@ from equilib.errors import InvalidProblem
 from equilib.model.algebra.alignment import fitted_to
 from equilib.model.algebra.arithmetic import negative
 from equilib.model.algebra.expression import Expression, Formula, Relation
-from equilib.model.algebra.labels import axes_of, declared, is_pandas
+from equilib.model.algebra.labels import declared, is_pandas
 from equilib.model.algebra.operands import as_expression, shortened
+from equilib.model.algebra.readings import has_labels, labels_of
 from equilib.model.parts import NOBODY, Constraint, Pair, Parameter, Parts
 from equilib.model.values import Bound, numbers_for, starts_for
 
@@ -23,6 +24,7 @@ def _whose(parts: Parts, owner: int, what: str, name: Any) -> str:
 def _labelled_blank(parts: Parts, name: str, labels: Any, where: str) -> Expression:
     axes = declared(labels, where)
     parts.align_labels()
+    parts.alignment.declare(axes)
     return parts.blank(str(name), tuple(len(axis.labels) for axis in axes if axis), axes)
 
 
@@ -31,7 +33,7 @@ def parameter(parts: Parts, name: str, value: Any, labels: Any) -> Parameter:
     if labels is not None:
         blank = _labelled_blank(parts, name, labels, f"parameter {name!r}")
     else:
-        axes = axes_of(value) if is_pandas(value) else ()
+        axes = labels_of(value) if has_labels(value) else ()
         value = as_numbers(where, value)
         blank = parts.blank(name, value.shape, axes)
     numbers = numbers_for(blank, value, where)

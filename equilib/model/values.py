@@ -10,16 +10,18 @@ from equilib.errors import InvalidProblem
 from equilib.model.algebra import nodes
 from equilib.model.algebra.alignment import fitted_to
 from equilib.model.algebra.expression import Expression, Formula
-from equilib.model.algebra.labels import axes_of, is_pandas, place_name
+from equilib.model.algebra.labels import place_name
 from equilib.model.algebra.nodes import Node
-from equilib.model.algebra.operands import as_expression
+from equilib.model.algebra.operands import as_expression, holds_expressions, lists_tables
+from equilib.model.algebra.readings import Reading, has_labels, labels_of
 
 NO_BOUND = {"lb": -inf, "ub": inf}
 
 
 def numbers_for(target: Expression, value: Any, where: str, missing: float = np.nan) -> Vector:
     """A copy in the target's order and shape. Infinities are allowed, as limits may need."""
-    if isinstance(value, dict) or (target.axes and is_pandas(value) and aligns(target)):
+    is_labelled = target.axes and aligns(target) and (has_labels(value) or lists_tables(value))
+    if is_labelled or isinstance(value, dict):
         array = _by_label(target, value, where, missing)
     else:
         array = as_numbers(where, value, missing)
@@ -36,12 +38,16 @@ def numbers_for(target: Expression, value: Any, where: str, missing: float = np.
     return array
 
 
+def reading(target: Expression, numbers: Vector) -> Vector:
+    return Reading.of(numbers.reshape(target.shape), target.axes if aligns(target) else ())
+
+
 def aligns(target: Expression) -> bool:
     return target.origin.alignment.is_on or any(a and a.is_declared for a in target.axes)
 
 
 def _by_label(target: Expression, table: Any, where: str, missing: float) -> Vector:
-    if isinstance(table, dict):
+    if not has_labels(table):
         if not (target.axes and aligns(target)):
             raise InvalidProblem(f"{where} is a dict, which needs `labels=` to give its order.")
         given = as_expression(table)
@@ -49,11 +55,14 @@ def _by_label(target: Expression, table: Any, where: str, missing: float) -> Vec
             raise InvalidProblem(f"{where} must be numbers, but is `{given.text}`.")
     else:
         array = as_numbers(where, table, missing)
-        given = Formula(nodes.constant(array), array.shape, target.text, None, axes_of(table))
+        given = Formula(nodes.constant(array), array.shape, target.text, None, labels_of(table))
     return fitted_to(target, given, where).node.data.reshape(target.shape).copy()
 
 
 def starts_for(target: Expression, value: Any, where: str) -> Vector:
+    """An expression in parameters gives its present value."""
+    if holds_expressions(value):
+        value = target.origin.present_value(fitted_to(target, as_expression(value), where), where)
     starts = numbers_for(target, value, where).ravel()
     if np.isinf(starts).any():
         raise InvalidProblem(f"{where} must be finite.")

@@ -5,6 +5,7 @@ that uses `labels=`, since other programs rely on their order. A model may come 
 after such operands have met, so until then the order that would align them is kept in reserve.
 """
 
+import warnings
 from collections.abc import Hashable, Sequence
 from itertools import product
 from typing import Any
@@ -22,6 +23,10 @@ _REMEDY = (
     "Axes meet from the last one, as in numpy; `a[:, None]` or `series.to_frame()` adds one. "
     "To match entries by position, use `a.unlabelled()` or `series.to_numpy()`."
 )
+_DROPPED = (
+    "A plain array of {} loses its labels, and the model has those of {} in several orders. "
+    "Write sum([a, b]) or np.stack([a, b]), which keep labels, not np.sum([a, b]) or np.array."
+)
 
 
 class Alignment:
@@ -31,6 +36,28 @@ class Alignment:
         self.is_on = False
         self.orders: list[tuple[Node, Indices]] = []
         self.mismatch: str | None = None
+        # For each set of labels, the orders that it is declared in, and that it was dropped in.
+        self._declared: dict[frozenset[Hashable], set[tuple[Hashable, ...]]] = {}
+        self._dropped: dict[frozenset[Hashable], tuple[Hashable, ...]] = {}
+
+    def declare(self, axes: Axes) -> None:
+        for axis in filter(None, axes):
+            key = frozenset(axis.labels)
+            if self._dropped.get(key, axis.labels) != axis.labels:
+                raise InvalidProblem(_DROPPED.format("an earlier expression", axis))
+            self._declared.setdefault(key, set()).add(axis.labels)
+
+    def drop_labels(self, x: Expression) -> None:
+        """numpy is making a plain array of x, which is safe if its labels have only one order."""
+        for axis in filter(None, x.axes):
+            key = frozenset(axis.labels)
+            orders = {self._dropped.get(key, axis.labels), *self._declared.get(key, ())}
+            if orders == {axis.labels}:
+                self._dropped[key] = axis.labels
+            elif self.is_on:
+                raise InvalidProblem(_DROPPED.format(f"`{x.text}`", axis))
+            else:
+                self.mismatch = self.mismatch or _DROPPED.format(f"`{x.text}`", axis)
 
     def switch_on(self) -> None:
         if self.mismatch is not None:
@@ -120,13 +147,32 @@ def broadcast_together(
         widest = max(operands, key=lambda x: len(x.axes))
         operands = [_unstacked(x, widest, text) for x in operands]
         keys = [from_the_end(x.ndim) for x in operands]
-        operands, common = aligned(operands, keys, text, first_leads)
+        given, (operands, common) = operands, aligned(operands, keys, text, first_leads)
+        _warn_of_crossed_names(given, common, text)
     try:
         shape = np.broadcast_shapes(*(x.shape for x in operands))
     except ValueError:
         shapes = " and ".join(str(x.shape) for x in operands)
         raise InvalidProblem(f"In `{text}`, the shapes {shapes} do not fit together.") from None
     return list(operands), shape, axes_for(common, from_the_end(len(shape)), shape)
+
+
+def _warn_of_crossed_names(
+    operands: Sequence[Expression], common: dict[Hashable, Axis], text: str
+) -> None:
+    """A table of origins by destinations has the same labels either way round."""
+    names = {axis.name for axis in common.values() if axis.is_declared} - {None}
+    for x in operands:
+        for key, axis in zip(from_the_end(x.ndim), x.axes, strict=False):
+            if axis and not axis.is_declared and axis.name in names - {common[key].name}:
+                if common[key].is_declared:
+                    warnings.warn(
+                        f"In `{text}`, a table's axis {axis.name!r} meets the axis "
+                        f"{common[key].name!r}, since axes meet by position. Transpose the table, "
+                        "or rename its axes if that is meant.",
+                        stacklevel=6,
+                    )
+                return
 
 
 def _unstacked(x: Expression, other: Expression, text: str) -> Expression:
@@ -154,9 +200,11 @@ def fitted_to(target: Expression, x: Expression, where: str) -> Expression:
     if target.axes and x.axes:
         keys = from_the_end(target.ndim), from_the_end((x := _unstacked(x, target, x.text)).ndim)
         try:
-            x = aligned([target, x], keys, x.text, first_leads=True)[0][1]
+            (_, ordered), common = aligned([target, x], keys, x.text, first_leads=True)
         except InvalidProblem as error:
-            raise InvalidProblem(f"{where}: {error}") from None
+            raise InvalidProblem(f"{where}: {error} To set some entries, use .sel.") from None
+        _warn_of_crossed_names([x], common, x.text)
+        x = ordered
     if x.shape == target.shape or x.size == 1 == target.size:
         return Formula(x.node, target.shape, x.text, x.origin, target.axes)
     try:

@@ -40,7 +40,9 @@ def _written(op: str, a: Expression, b: Expression) -> str:
         return f"{as_factor(a)} * {as_factor(b)}"
     if op == "/":
         return f"{as_factor(a)} / {bracketed(b)}"
-    return f"{bracketed(a)} ** {bracketed(b)}" if op == "**" else f"{op}({a.text}, {b.text})"
+    if op == "**":
+        return f"{f'({a.text})' if a.text[:1] == '-' else bracketed(a)} ** {bracketed(b)}"
+    return f"{op}({a.text}, {b.text})"
 
 
 def _paired(a: Expression, b: Expression, text: str) -> tuple[Node, Node, tuple[int, ...], Axes]:
@@ -124,8 +126,9 @@ def logaddexp(left: Any, right: Any) -> Expression:
 
 def polyval(coefficients: Any, value: Any) -> Expression:
     """By Horner's rule, with the highest power first."""
-    p, x = as_expression(coefficients), as_expression(value)
+    is_listed = isinstance(coefficients, list | tuple)
+    x, p = as_expression(value), coefficients if is_listed else as_expression(coefficients)
     result = x * 0
-    for coefficient in np.atleast_1d(p):
+    for coefficient in p if is_listed else np.atleast_1d(p):
         result = result * x + coefficient
-    return made(result.node, result.shape, f"polyval({p.text}, {x.text})", [p, x], result.axes)
+    return made(result.node, result.shape, f"polyval(..., {x.text})", [result], result.axes)

@@ -94,5 +94,6 @@ def _refuse(function: Any, arguments: Sequence[Any], remedy: str, how: str = "")
         name = f"{ufunc.__name__}.{name}"
     items = [x for given in arguments for x in (given if type(given) in (list, tuple) else [given])]
     example = next((f" such as `{x.text}`" for x in items if hasattr(x, "node")), "")
-    prefix = "np." if str(getattr(function, "__module__", "")).startswith("numpy") else ""
+    module = str(getattr(function, "__module__", ""))
+    prefix = "np.linalg." if "linalg" in module else "np." * module.startswith("numpy")
     raise InvalidProblem(f"{prefix}{name}{how} cannot take an expression{example}. {remedy}")

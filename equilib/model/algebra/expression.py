@@ -181,6 +181,8 @@ class Expression:
             HANDLERS["pandas.dot"](self)
         # scipy leaves `matrix @ expression` to us only if it sees a single object.
         array = np.empty(() if module.startswith("scipy.sparse") else self.shape, object)
+        if array.ndim and self.axes and self.origin is not None:
+            self.origin.alignment.drop_labels(self)
         for place in np.ndindex(array.shape):
             array[place] = self[place] if place else self
         return array

@@ -57,8 +57,24 @@ def _kinked(name: str, function: Callable[..., Any], remedy: str) -> Callable[..
     return handler
 
 
+def _needs_numbers(text: str) -> NoReturn:
+    raise InvalidProblem(
+        f"`{text}` must be known as the model is written, and parameters may change. Use their "
+        "present `.value`, as in np.where(p.value > 0, a, b)."
+    )
+
+
+def _stepped(name: str, x: Any, *others: Any, **_: Any) -> NoReturn:
+    if any(as_expression(each).degree for each in (x, *others)):
+        _not_smooth(name, _JUMPS, x, *others)
+    _needs_numbers(f"{name}({as_expression(x).text})")
+
+
 def _strict(sign: str, left: Any, right: Any) -> NoReturn:
-    text = f"{as_expression(left).text} {sign} {as_expression(right).text}"
+    a, b = as_expression(left), as_expression(right)
+    text = f"{a.text} {sign} {b.text}"
+    if not (a.degree or b.degree):
+        _needs_numbers(text)
     raise InvalidProblem(
         f"`{text}` cannot be stated: a constraint uses <=, >= or ==. Nor can `if`, `max`, `min` or "
         f"np.where choose by an expression, since that is not smooth. {_ABOVE}"
@@ -79,6 +95,9 @@ def _clip(x: Any, a_min: Any = None, a_max: Any = None, min: Any = None, max: An
 
 def _where(condition: Any, *choices: Any) -> Expression:
     if isinstance(condition, Relation) or holds_expressions(condition):
+        test = condition.slack if isinstance(condition, Relation) else as_expression(condition)
+        if not test.degree:
+            _needs_numbers(getattr(condition, "text", test.text))
         _not_smooth("where", _JUMPS, condition, *choices)
     return shapes.where(condition, *choices)
 
@@ -110,7 +129,7 @@ for _functions, (_handler, _remedy) in _KINKED.items():
     _name = _functions[0].__name__.replace("absolute", "abs")
     HANDLERS.update(dict.fromkeys(_functions, _kinked(_name, _handler, _remedy)))
 for _function in np.round, np.rint, np.heaviside, np.sort:
-    HANDLERS[_function] = partial(_not_smooth, _function.__name__, _JUMPS)
+    HANDLERS[_function] = partial(_stepped, _function.__name__)
 for _name in SMOOTH:
     for _library in np, np.emath, special:
         if hasattr(_library, _name):
@@ -162,6 +181,7 @@ HANDLERS.update(
         np.linalg.diagonal: lambda x, offset=0: np.diagonal(x, offset, -2, -1),
         np.linalg.norm: _norm,
         special.logsumexp: reductions.logsumexp,
+        special.log_softmax: reductions.log_softmax,
         special.softmax: reductions.softmax,
         **dict.fromkeys((np.matmul, np.linalg.matmul), products.matmul),
         **dict.fromkeys((np.tensordot, np.linalg.tensordot), products.tensordot),
@@ -178,5 +198,5 @@ HANDLERS.update(
         np.ones_like: partial(_filled, 1.0),
     }
 )
-overrides.extend_function(special.logsumexp)
-overrides.extend_function(special.softmax)
+for _function in special.logsumexp, special.softmax, special.log_softmax:
+    overrides.extend_function(_function)

@@ -18,6 +18,7 @@ from equilib.model.algebra.operands import (
     shortened,
     taken,
 )
+from equilib.model.algebra.readings import has_labels
 
 
 class OutOfRange(InvalidProblem, IndexError):
@@ -90,14 +91,14 @@ def _spans(x: Expression, parts: tuple[Any, ...]) -> list[Axes]:
 
 def _masks_in_order(x: Expression, parts: tuple[Any, ...], text: str) -> Any:
     for part, axes in zip(parts, _spans(x, parts), strict=False):
-        if is_pandas(part) and np.asarray(part).dtype == bool and len(axes) == part.ndim:
+        if has_labels(part) and np.asarray(part).dtype == bool and len(axes) == part.ndim:
             keys = [range(part.ndim)] * 2
             mask = aligned([relabelled(x, axes), as_expression(part)], keys, text, True)[0][1]
             if mask.node.op == "constant":
                 part = mask.node.data.reshape(mask.shape) > 0
             else:  # It is taken by position, and that cannot be undone.
                 x.origin.alignment.mismatch = f"Declare them before `{text}` is taken."
-        yield np.asarray(part) if is_pandas(part) else part
+        yield np.asarray(part) if has_labels(part) else part
 
 
 def _axes_after(x: Expression, parts: tuple[Any, ...], ndim: int) -> Axes:

@@ -170,5 +170,8 @@ def axis_number(axes: Axes, name: str, text: str) -> int:
         return names.index(name)
     if name in names:
         raise InvalidProblem(f"`{text}` has several axes named {name!r}. Give the axis by number.")
-    hint = suggest(name, [known for known in names if isinstance(known, str)])
+    words = [known for known in names if isinstance(known, str)]
+    hint = (
+        suggest(name, words) if words else "Name its axes with `labels=`, or pandas's rename_axis."
+    )
     raise InvalidProblem(f"`{text}` has no axis named {name!r}. {hint}")

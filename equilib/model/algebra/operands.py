@@ -1,6 +1,7 @@
 """Making expressions: from users' values, and from other expressions."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
@@ -14,6 +15,7 @@ from equilib.model.algebra.dispatch import HANDLERS
 from equilib.model.algebra.expression import Expression, Formula, Relation
 from equilib.model.algebra.labels import Axes, Axis, axes_of, is_pandas
 from equilib.model.algebra.nodes import Node
+from equilib.model.algebra.readings import Reading, has_labels
 
 _HALF_TEXT = 36  # Letters kept at each end, so that a message with an expression stays readable.
 
@@ -30,9 +32,14 @@ def as_expression(value: Any) -> Expression:
         raise InvalidProblem(f"`{value.text}` is a constraint, and cannot be used as a number.")
     if is_pandas(value) or isinstance(value, Mapping):
         return _labelled(value)
+    if isinstance(value, Reading):
+        return relabelled(_constant(value), value.axes)
     if holds_expressions(value):
         is_scalar = getattr(value, "ndim", 1) == 0
         return as_expression(value.item()) if is_scalar else HANDLERS[np.stack]([*value])
+    if lists_tables(value):
+        with suppress(InvalidProblem):  # Tables that share no labels are taken by position.
+            return HANDLERS[np.stack](value)
     return _constant(value.toarray() if sp.issparse(value) else value)
 
 
@@ -66,6 +73,10 @@ def _labelled(table: Any) -> Expression:
         x.node.text = shortened(table.name)
         return Formula(x.node, x.shape, x.node.text, None, axes_of(table))
     return relabelled(x, axes_of(table, is_declared=x.origin is not None))
+
+
+def lists_tables(value: Any) -> bool:
+    return isinstance(value, list | tuple) and any(map(has_labels, value))
 
 
 def holds_expressions(value: Any) -> bool:

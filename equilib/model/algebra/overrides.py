@@ -1,7 +1,7 @@
 """The few functions of scipy and pandas that offer another type no way to take over.
 
 numpy asks an expression what to do, and pandas does so for arithmetic. But scipy's logsumexp and
-softmax, pandas's `@`, and its comparisons of objects, make plain arrays first. So these are
+its relatives, pandas's `@`, and its comparisons of objects, make plain arrays first. So these are
 wrapped. A call that holds no expression goes to the original, unchanged.
 """
 

@@ -187,6 +187,12 @@ def softmax(value: Any, axis: Any = None) -> Expression:
     return binary("/", shifted, total(shifted, axis, keepdims=True), f"softmax({x.text})")
 
 
+def log_softmax(value: Any, axis: Any = None) -> Expression:
+    x = as_expression(value)
+    shift = logsumexp(x, axis, keepdims=bool(x.ndim))
+    return binary("-", x, shift, f"log_softmax({x.text})")
+
+
 def norm(value: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Expression:
     """Of parameters."""
     x = as_expression(value)

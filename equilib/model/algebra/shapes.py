@@ -12,16 +12,17 @@ from equilib.errors import InvalidProblem
 from equilib.model.algebra import nodes
 from equilib.model.algebra.alignment import aligned, axes_for, broadcast_together
 from equilib.model.algebra.expression import Expression
-from equilib.model.algebra.labels import Axis, in_sequence, is_pandas, tidy
+from equilib.model.algebra.labels import Axis, in_sequence, tidy
 from equilib.model.algebra.operands import as_expression, every_axis, made, relabelled
+from equilib.model.algebra.readings import has_labels
 
 
 def _moved(
-    name: str, operands: Sequence[Expression], move: Callable[[list[Indices]], Any]
+    name: str, operands: Sequence[Expression], move: Callable[[list[Indices]], Any], rest: str = ""
 ) -> Expression:
     """Places are counted from 1, so that a 0 in the result is a zero that `move` added."""
     ends = np.cumsum([1] + [x.size for x in operands]).tolist()
-    text = _written(name, operands)
+    text = f"{_written(name, operands)[:-1]}{rest})"
     try:
         numbered = [x.places + first for x, first in zip(operands, ends, strict=False)]
         places = np.asarray(move(numbered)) - 1
@@ -49,7 +50,8 @@ def rearranged(function: Any, value: Any, *arguments: Any, **options: Any) -> Ex
     def move(array: Any) -> Any:
         return function(array, *arguments, **options)
 
-    result = _moved(name, [x], lambda places: move(places[0]))
+    numbers = "".join(f", {given}" for given in arguments if isinstance(given, int | tuple))
+    result = _moved(name, [x], lambda places: move(places[0]), numbers)
     if not x.axes or not result.size:
         return result
     return relabelled(result, tidy(AXES_AFTER[function](x, move, options)))
@@ -193,7 +195,7 @@ def column_stack(parts: Any) -> Expression:
 def where(condition: Any, left: Any, right: Any) -> Expression:
     """The condition is numbers."""
     text = _written("where", operands := [as_expression(left), as_expression(right)])
-    test = as_expression(condition if is_pandas(condition) else np.asarray(condition, bool))
+    test = as_expression(condition if has_labels(condition) else np.asarray(condition, bool))
     (test, *operands), _, axes = broadcast_together([test, *operands], text)
     if test.node.op == "constant":
         chosen = test.node.data.reshape(test.shape) != 0

@@ -156,6 +156,20 @@ class Diagnosis(Sequence[Equation]):
         return slopes_of(d, symbol.owner, sign, i, *point) + pulls
 
 
+def unmet_conditions(d: Derivation, direction: Vector | None) -> str:
+    """A sentence on the variables of no player that run off along a certificate's direction."""
+    if direction is None:
+        return ""
+    names = [
+        entry_name(symbol, entry)
+        for symbol, span in d.variables.spans.items()
+        if symbol.owner == NOBODY
+        for entry in np.flatnonzero(direction[span])[:_NAMED].tolist()
+    ]
+    listed = ", ".join(names[:_NAMED])
+    return f"Or check the condition of {listed}, which no value of it brings to 0." * bool(names)
+
+
 def diagnose(
     d: Derivation,
     problem: VI,
