@@ -57,6 +57,7 @@ def market(seed):
         *(np.ravel(q) @ model.parameter("cost", routes()).ravel(), np.maximum(top, 9 * towns())),
         *(toll * [towns(), towns()], np.polyval([1, towns(), towns()], toll), toll * top.value),
         np.where(top.value > 13, toll, 0),
+        q * (routes() * top.value) + (q.ub - top.value) * (q.lb - towns()),
         toll.sel(town=shuffled(pd.Series(["Wem", "Ayr", "Wem"], PLANTS))) * made,
     ]
     solution = model.solve(start={q: routes()}, tol=1e-11)

@@ -49,7 +49,7 @@ class ModelSolution(Solution):
         return result
 
     @cached_property
-    def message(self) -> str:  # type: ignore[override]
+    def message(self) -> str:
         """A failure's is completed when it is read, so a loop that caps its work pays nothing."""
         if self.status is not Status.NO_SOLUTION:
             return f"{self._reason} {self.diagnose().summary()}".strip()

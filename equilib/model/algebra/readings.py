@@ -27,7 +27,7 @@ class Reading(np.ndarray[Any, np.dtype[np.float64]]):
     def __pandas_priority__(self) -> int:
         return 4500 if self.axes else -1  # Above a DataFrame's, and below an expression's.
 
-    __array_priority__ = __pandas_priority__  # type: ignore[assignment]
+    __array_priority__ = __pandas_priority__
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         out = options.pop("out", ())
@@ -38,22 +38,17 @@ class Reading(np.ndarray[Any, np.dtype[np.float64]]):
             return getattr(ufunc, method)(*map(_plain, inputs), **options)
         if any(hasattr(each, "node") for each in inputs):
             return NotImplemented
-        result = ufunc(*map(self._in_order, inputs), **options)
-        if isinstance(result, np.ndarray) and result.shape == self.shape:
-            result = result.view(Reading)
-            result.axes = self.axes
-        return result
-
-    def _in_order(self, other: Any) -> Any:
-        if not has_labels(other):
-            return _plain(other)
-        array = np.asarray(other)
-        pairs = zip(self.axes[::-1], labels_of(other)[::-1], strict=False)
-        for k, (ours, theirs) in enumerate(pairs):
-            if ours and theirs and not (theirs.is_title and theirs.labels[0] not in ours.positions):
-                order = theirs.order_for(ours)
-                array = array if order is None else array.take(order, -1 - k)
-        return array
+        # The widest operand gives the result its labels. A table wins a tie, and gets a table.
+        lead = max(filter(has_labels, inputs), key=lambda each: (each.ndim, is_pandas(each)))
+        axes = labels_of(lead)
+        result = ufunc(*(_in_order(each, axes) for each in inputs), **options)
+        if not isinstance(result, np.ndarray) or result.shape != lead.shape:
+            return result
+        if is_pandas(lead):
+            return type(lead)(result, *lead.axes)
+        reading: Any = result.view(Reading)
+        reading.axes = axes
+        return reading
 
     def __setitem__(self, key: Any, value: Any) -> None:
         if not self.flags.writeable:
@@ -72,6 +67,17 @@ class Reading(np.ndarray[Any, np.dtype[np.float64]]):
 
 def _plain(value: Any) -> Any:
     return value.view(np.ndarray) if isinstance(value, Reading) else value
+
+
+def _in_order(value: Any, axes: Axes) -> Any:
+    if not has_labels(value):
+        return _plain(value)
+    array = np.asarray(value)
+    for k, (ours, theirs) in enumerate(zip(axes[::-1], labels_of(value)[::-1], strict=False)):
+        if ours and theirs and not (theirs.is_title and theirs.labels[0] not in ours.positions):
+            order = theirs.order_for(ours)
+            array = array if order is None else array.take(order, -1 - k)
+    return array
 
 
 def has_labels(value: Any) -> bool:

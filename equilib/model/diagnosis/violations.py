@@ -38,8 +38,8 @@ class Violations:
     ) -> None:
         n, inequalities, equalities = d.variables.size, len(problem.b), len(problem.h)
         self._n, free = n, np.full(inequalities + equalities, np.inf)
-        self.lb = np.r_[problem.lb, np.zeros(inequalities), -free[:equalities]]
-        self.ub = np.r_[problem.ub, free]
+        self.lb: Vector = np.r_[problem.lb, np.zeros(inequalities), -free[:equalities]]
+        self.ub: Vector = np.r_[problem.ub, free]
         self._start = np.r_[problem.initial_point(), np.ones(len(free))]
         self.z = z = np.r_[x, np.zeros(len(free)) if y is None else y]
         rows = sp.vstack([sp.csr_array(problem.A), sp.csr_array(problem.G)], format="csr")
