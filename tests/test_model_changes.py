@@ -64,7 +64,10 @@ def test_starts_choose_among_equilibria():
     np.testing.assert_allclose(model.solve(start={"x": -3}).value(x), [-1, -1])
 
 
-@pytest.mark.parametrize("copied", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
+@pytest.mark.parametrize(
+    "copied",
+    [pytest.param(copy.deepcopy, marks=pytest.mark.slow), lambda x: pickle.loads(pickle.dumps(x))],
+)
 def test_a_copy_solves_as_the_original_does(copied):
     model = equilib.Model()
     wish, player = model.parameter("wish", 3.0), model.player("p")
@@ -162,3 +165,11 @@ def test_a_term_with_no_weight_is_absent_and_sums_keep_their_order():
     for i, weight in enumerate([0.0, 1.0, 4.0]):
         model.pair(x[i], x[i] + (big - big + 1) - 1 - weight / np.sqrt(x[i]) + (not weight))
     np.testing.assert_allclose(model.solve().value(x), [0, 1, 4 ** (2 / 3)], atol=1e-8)
+
+
+def test_a_vector_that_cancels_keeps_its_shape():
+    model = equilib.Model()
+    x, s = model.variable("x", 600), model.variable("s")
+    model.pair(s, s - 2)
+    model.pair(x, ((x + s) - x) * x - 1)
+    np.testing.assert_allclose(model.solve().value((x + s - x)[-1] * x), 1)

@@ -69,7 +69,9 @@ def computed(nodes: list[Node], operands: list[Graph], sums: dict[Node, Terms]) 
         return _product(first, operands)
     if first.op == "power":
         return graphs.filled(ca.MX.binary(ca.OP_POW, operands[0], ca.MX(first.data)))
-    return graphs.filled(_ENTRYWISE[first.op](*operands))
+    result = graphs.filled(_ENTRYWISE[first.op](*operands))
+    # CasADi simplifies (x + s) - x to the scalar s, and does not broadcast it again.
+    return ca.repmat(result, first.size) if len(nodes) == 1 and result.is_scalar() else result
 
 
 def _sums(nodes: list[Node], signs: list[list[float]], terms: Graph) -> Graph:
