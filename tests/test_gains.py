@@ -204,3 +204,41 @@ def test_data_of_any_magnitude_give_a_status(seed):
     problem = equilib.AffineVI(W, W[0], A=A, b=abs(A[0]).clip(max=1e19))
     found = equilib.solve(problem, ["auto", "log-ipm", "lemke", "fbf"][seed % 4], max_iter=40)
     assert found.solved == (found.residuals.worst <= 1e-8 and found.certificate is None)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+def test_entry_from_zero_is_found_in_any_unit(unit):
+    found = alone(lambda x: x / unit - 100 / (1 + np.exp(20 - x / unit)), lb=0, start=0).solve()
+    assert not found.solved or found.x[0] / unit == pytest.approx(24.58, abs=0.01)
+
+
+@pytest.mark.parametrize("market", [0, 11, 19])
+def test_one_of_many_markets_is_worth_entering(market):
+    worth = np.where(np.arange(20) == market, 30, 2)
+    found = alone(
+        lambda x: (x - worth / (1 + np.exp(12 - 2 * x))).sum(), 20, lb=0, ub=10, start=0
+    ).solve()
+    assert not found.solved or found.x[market] > 6
+
+
+@pytest.mark.parametrize(
+    ("cost", "rule", "start", "shallow"),
+    [
+        (lambda x: 0.3 * x[0] - x[0] ** 4 + x[1] ** 2, lambda x: x @ x <= 1, [1, 0], -0.7),
+        (
+            lambda x: wells(x[0]) + 0.01 * x[1],
+            lambda x: x[1] >= x[0] * np.array([1, -1]),
+            [1, 1],
+            0.2,
+        ),
+    ],
+)
+def test_far_moves_leave_an_active_constraint(cost, rule, start, shallow):
+    found = alone(cost, 2, rule, start=start).solve()
+    assert not found.solved or found.costs["coal"] < shallow - 0.1
+
+
+def test_a_gain_is_not_overstated():
+    problem = alone(lambda x: -(x**3) @ [1, 1, 1], 3, lambda x: x.sum() <= 1, lb=0).problem()
+    message = equilib.solve(problem, start=np.zeros(3), max_iter=0).message
+    assert 0.1 < float(message.split("about ")[1].split()[0]) <= 1

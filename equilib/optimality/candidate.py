@@ -23,6 +23,7 @@ ACTIVE = 1e-7  # Of a constraint's terms: the slack that it may have at a solved
 ROUNDING = 1e-13  # Relative. A few hundred roundings.
 FEASIBLE = 1e-10  # Of a constraint's terms: by how much a move may add to its violation.
 _LEAST_JITTER = 1e-12  # Relative. Enough to stir up all the rounding in a cost.
+_BISECTIONS = 12  # A point this near a constraint is as good a start as one on it.
 _SAFETY = 100.0  # A gain must be this many times the noise that was seen in the cost.
 
 
@@ -54,12 +55,13 @@ class Candidate:
         self.bound_multipliers = self.F - y @ self._rows
         self.normals = sp.vstack([self._rows, D[first:]], format="csc")
         self.U = sp.vstack([sp.csr_array((len(y), U.shape[1])), U[first:]], format="csr")
-        self.slacks, self.multipliers = self.slacks_at(x), np.r_[y, x[first:]]
+        self._magnitudes = abs(self.normals), abs(self.U), abs(self.V).T
+        self.slacks, self.multipliers = self._slacks_at(x), np.r_[y, x[first:]]
         self.owners = np.r_[np.full(len(y), SHARED), game.constraint_owners]
         self.is_equality = np.r_[np.arange(len(y)) >= len(problem.b), problem.lb[first:] < 0]
         self.is_active = self.is_equality | (self.slacks <= ACTIVE * self.terms(x))
 
-    def slacks_at(self, point: Vector) -> Vector:
+    def _slacks_at(self, point: Vector) -> Vector:
         linear = self._rows @ point + np.r_[self.problem.b, self.problem.h]
         if self._first == len(point):
             return linear
@@ -75,12 +77,28 @@ class Candidate:
         x[self.spans[player]] = point[self.spans[player]]
         return x
 
+    def is_feasible(self, player: int, point: Vector, allowed: Vector | float = 0.0) -> bool:
+        """Whether the move adds no more than rounding, and what is `allowed`, to any violation."""
+        worse = self._violations(self._slacks_at(point)) - self._violations(self.slacks)
+        return bool((worse <= allowed + FEASIBLE * self.terms(point))[self.binds(player)].all())
+
+    def feasible_share(self, player: int, point: Vector, allowed: Vector | float = 0.0) -> float:
+        """Of the way to an infeasible point."""
+        move, outside = point - self.x, 1.0
+        while outside > ROUNDING and not self.is_feasible(
+            player, self.x + outside / 16 * move, allowed
+        ):
+            outside /= 16
+        inside = outside / 16 * (outside > ROUNDING)
+        for _ in range(_BISECTIONS):
+            middle = (inside + outside) / 2
+            feasible = self.is_feasible(player, self.x + middle * move, allowed)
+            inside, outside = (middle, outside) if feasible else (inside, middle)
+        return inside
+
     def gain(self, player: int, point: Vector) -> Gain | None:
-        """What this player gains at `point`, if that is feasible and the gain is beyond doubt."""
-        slacks, ours, game = self.slacks_at(point), self.binds(player), self.game
-        worse = self.violations(slacks) - self.violations(self.slacks)
-        if not (worse <= FEASIBLE * self.terms(point))[ours].all():
-            return None
+        """What this player gains at a feasible point, if the gain is beyond doubt."""
+        slacks, game = self._slacks_at(point), self.game
         before, after, span = (
             game.cost(player, self.x),
             game.cost(player, point),
@@ -95,7 +113,7 @@ class Candidate:
     def lagrangian_gain(self, player: int, point: Vector) -> Gain:
         """For a move along a curved constraint's tangent, which leaves it slightly."""
         fall = self.game.cost(player, self.x) - self.game.cost(player, point)
-        amount = fall + self._priced(player, self.slacks_at(point))
+        amount = fall + self._priced(player, self._slacks_at(point))
         return Gain(player, self.game.players.names[player], amount, point)
 
     def _priced(self, player: int, slacks: Vector) -> float:
@@ -105,9 +123,10 @@ class Candidate:
         return float(self.multipliers[ours] @ (slacks[ours] - self.slacks[ours]))
 
     def terms(self, point: Vector) -> Vector:
-        return abs(self.normals) @ abs(point) + abs(self.U) @ (abs(point) @ abs(self.V))
+        normals, U, V_transposed = self._magnitudes
+        return normals @ abs(point) + U @ (V_transposed @ abs(point))
 
-    def violations(self, slacks: Vector) -> Vector:
+    def _violations(self, slacks: Vector) -> Vector:
         return np.where(self.is_equality, abs(slacks), np.maximum(-slacks, 0.0))
 
     def _noise(self, player: int, point: Vector, cost: float) -> float:

@@ -15,10 +15,12 @@ from equilib.optimality.rays import RESIDUE, feasible_rays
 
 # In units of x's own size, and closest where valleys are likeliest. An x of zero has no size, so
 # its lengths double throughout. Between wider steps a valley may leave no trace in the samples.
-_LENGTHS = 2.0 ** np.r_[-10, -7, -5, -4, -3, -2:3:0.5, 3:17, 18:42:2]
-_LENGTHS_FROM_ZERO = 2.0 ** np.arange(-20, 21)
+_LENGTHS = 2.0 ** np.r_[-10, -7, -5, -4, -3, -2:3:0.5, 3:21, 22:42:2]
+_LENGTHS_FROM_ZERO = 2.0 ** np.arange(-36, 41)
 # Shares of the way to the ray's end. That is often 0, near which a price's magnitude matters.
 _SHARES = np.r_[np.arange(1, 8) / 8, 1 - 2.0 ** -np.array([4, 6, 9, 14]), 1]
+# After so many rays, an ordinary search goes on with fewer samples on each.
+_FULL_RAYS, _FEW_LENGTHS, _FEW_SHARES = 6, 2.0 ** np.arange(-1, 7), np.array([0.5, 0.75, 1])
 _NARROWINGS = 10  # Each leaves 0.62 of a valley's width.
 _GOLDEN = (3 - 5**0.5) / 2
 _MAX_FAILURES = 100  # Of leads that prove false. Each costs a few evaluations for a single player.
@@ -33,15 +35,15 @@ class _Lead(NamedTuple):
     length: float
 
 
-def far_gains(at: Candidate) -> Iterator[Gain]:
+def far_gains(at: Candidate, thorough: bool) -> Iterator[Gain]:
     """At most one for each player."""
     here, starts = at.game.lone_costs(at.x), at.game.players.offsets[:-1]
     is_choice = np.arange(len(at.x)) < len(at.x) - len(at.game.constraint_owners)
     gradients = at.F if is_choice.all() else at.game.gradients(is_choice * at.x)
     leads: list[_Lead] = []
-    for direction, longest in feasible_rays(at):
+    for count, (direction, longest) in enumerate(feasible_rays(at, thorough)):
         ray = _Ray(at, direction, longest)
-        lengths, costs = ray.sample(here)
+        lengths, costs = ray.sample(here, thorough or count < _FULL_RAYS)
         # A convex cost stays above its tangent, which falls only by the tolerance.
         slopes = np.add.reduceat(gradients[: len(direction)] * direction, starts)
         lower = costs < here + lengths * np.minimum(slopes, 0.0) - ROUNDING * abs(here)
@@ -52,11 +54,16 @@ def far_gains(at: Candidate) -> Iterator[Gain]:
 
 
 def _confirmed(at: Candidate, leads: list[_Lead]) -> Iterator[Gain]:
-    found, budget = set[int](), _MAX_FAILURES
+    """A lead beyond a curved constraint is tried where the ray meets that, and only once."""
+    found, cut, budget = set[int](), dict[tuple[_Ray, int], float](), _MAX_FAILURES
     for _, player, ray, length in leads:
-        if player in found:
+        if player in found or length > cut.get((ray, player), np.inf):
             continue
-        if gain := at.gain(player, at.moved(player, ray.point(np.full(len(at.spans), length)))):
+        point = at.moved(player, ray.point(np.full(len(at.spans), length)))
+        if not at.is_feasible(player, point):
+            cut[ray, player] = (share := at.feasible_share(player, point)) * length
+            point = at.x + share * (point - at.x)
+        if gain := at.gain(player, point):
             found.add(player)
             yield gain
         elif (budget := budget - 1) == 0:
@@ -82,12 +89,18 @@ class _Ray:
         players = self._at.game.players
         sized = (abs(self._at.x[: len(players.owners)]) > RESIDUE) & (self._direction != 0)
         has_size = np.logical_or.reduceat(sized, players.offsets[:-1])
-        return np.where(has_size, _LENGTHS[:, None], _LENGTHS_FROM_ZERO[:, None])
+        if has_size[self._longest > 0].all():
+            return _LENGTHS[:, None]
+        padded = np.resize(_LENGTHS, len(_LENGTHS_FROM_ZERO))
+        return np.where(has_size, padded[:, None], _LENGTHS_FROM_ZERO[:, None])
 
-    def sample(self, here: Vector) -> tuple[Vector, Vector]:
+    def sample(self, here: Vector, in_full: bool) -> tuple[Vector, Vector]:
         """Lengths, and the costs there."""
         ends = np.where(self._longest < np.inf, self._longest, 0.0)
-        spread = np.minimum(self._ladder(), self._longest), _SHARES[:, None] * ends
+        ladder, shares = (
+            (self._ladder(), _SHARES) if in_full else (_FEW_LENGTHS[:, None], _FEW_SHARES)
+        )
+        spread = np.minimum(ladder, self._longest), shares[:, None] * ends
         lengths = np.sort(np.vstack([0 * ends, *spread]), axis=0)
         lengths = lengths[np.r_[True, np.diff(lengths, axis=0).any(axis=1)]]
         costs = np.vstack([here, *map(self._costs, lengths[1:])])

@@ -9,14 +9,16 @@ from equilib.optimality.second_order import local_gains
 from equilib.problems.vi import VI
 
 
-def find_gains(problem: VI, x: Vector, y: Vector, residual: float) -> list[Gain]:
+def find_gains(
+    problem: VI, x: Vector, y: Vector, residual: float, thorough: bool = False
+) -> list[Gain]:
     """The largest first. `residual` is the worst that the first-order conditions have at (x, y)."""
     game = problem._local_game(x)
     if game is None or not game.suspects.any():
         return []
     candidate = Candidate(problem, game, x, y, residual)
     gains = {gain.player: gain for gain in local_gains(candidate)}
-    for gain in far_gains(candidate):
+    for gain in far_gains(candidate, thorough):
         if gain.player not in gains or not gain.amount <= gains[gain.player].amount:
             gains[gain.player] = gain
     return sorted(gains.values(), key=lambda gain: -np.nan_to_num(gain.amount))

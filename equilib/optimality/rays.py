@@ -11,13 +11,15 @@ from equilib.optimality.candidate import ACTIVE, FEASIBLE, Candidate
 from equilib.problems.local_game import SHARED
 from equilib.problems.operators import split_by_owner
 
-_BUDGET = 64  # Directions times variables. One pair of directions is tried in any case.
-_RANDOM = 2  # Directions, beside those along the axes.
+# Directions times variables, for an ordinary and for a thorough search. So the work stays the same
+# as models grow, until only the first direction is left.
+_BUDGET, _THOROUGH_BUDGET = 1024, 200_000
+_MAX_RANDOM, _MAX_RANDOM_THOROUGH = 2, 100
 RESIDUE = 1e-12  # So small a variable is zero, and says nothing of its own size.
 _MAX_ROWS = 500  # Of one player. With more, a ray is dear to find and is soon blocked.
 
 
-def feasible_rays(at: Candidate) -> Iterator[tuple[Vector, Vector]]:
+def feasible_rays(at: Candidate, thorough: bool) -> Iterator[tuple[Vector, Vector]]:
     """Directions over the players' variables, each with every player's longest step along it."""
     players = at.game.players
     n, owners = players.offsets[-1], players.owners
@@ -27,30 +29,43 @@ def feasible_rays(at: Candidate) -> Iterator[tuple[Vector, Vector]]:
     sizes = np.where(abs(x) > RESIDUE, abs(x), np.minimum(1.0, ub - lb))
     at_lower, at_upper = x - lb <= ACTIVE * sizes, ub - x <= ACTIVE * sizes
     rows = _OwnRows(at, sizes * ~(at_lower | at_upper), roaming)
-    for k, shares in enumerate(_directions(x, players.offsets, owners)):
-        for direction in shares * sizes, -shares * sizes:
-            blocked = np.where(direction < 0, at_lower, at_upper) | ~rows.roaming[owners]
-            # The first ray may leave the active inequalities; the others run along them.
-            direction = rows.project(np.where(blocked, 0.0, direction), keeps_active=k > 0)
-            room = np.where(direction < 0, lb - x, ub - x) / direction
-            longest = np.minimum.reduceat(
-                np.where(direction == 0, np.inf, room), players.offsets[:-1]
-            )
-            rows.limit(direction, longest)
-            longest[np.bincount(owners, abs(direction) > ACTIVE * sizes) == 0] = 0.0
+
+    def ray(direction: Vector, held: bool) -> tuple[Vector, Vector]:
+        direction = rows.project(direction, held)
+        room = np.where(direction == 0, np.inf, np.where(direction < 0, lb - x, ub - x) / direction)
+        longest = np.minimum.reduceat(room, players.offsets[:-1])
+        rows.limit(direction, longest)
+        return direction, np.where(np.bincount(owners, abs(direction) > ACTIVE * sizes), longest, 0)
+
+    for shares in _directions(x, np.arange(n) - players.offsets[owners], thorough):
+        for wish in shares * sizes, -shares * sizes:
+            wish[np.where(wish < 0, at_lower, at_upper) | ~rows.roaming[owners]] = 0.0
+            if not wish.any():
+                continue
+            direction, longest = ray(wish, False)
+            # A player that an active inequality blocks runs along it.
+            if (blocked := (longest < ACTIVE) & (np.bincount(owners, wish != 0) > 0)).any():
+                along, further = ray(wish, True)
+                direction = np.where(blocked[owners], along, direction)
+                longest = np.where(blocked, further, longest)
             if longest.any():
                 yield direction, longest
 
 
-def _directions(x: Vector, offsets: Indices, owners: Indices) -> list[Vector]:
-    """In units of the sizes: outwards, along each player's first few axes, and at random."""
-    place = np.arange(len(x)) - offsets[owners]
-    directions = [np.where(x < 0, -1.0, 1.0)]
-    if place.any():
-        count = _BUDGET // len(x)
-        directions += [1.0 * (place == axis) for axis in range(min(place.max() + 1, count))]
-        directions += list(np.random.default_rng(0).uniform(-1, 1, (min(_RANDOM, count), len(x))))
-    return directions
+def _directions(x: Vector, axis: Indices, thorough: bool) -> Iterator[Vector]:
+    """In units of the sizes: outwards, along each player's axes, and along a few axes at once."""
+    yield np.where(x < 0, -1.0, 1.0)
+    if (dimension := axis.max() + 1) == 1:
+        return
+    count = (_THOROUGH_BUDGET if thorough else _BUDGET) // len(x)
+    for k in range(min(dimension, count)):
+        yield 1.0 * (axis == k)
+    rng = np.random.default_rng(0)
+    for k in range(min(_MAX_RANDOM_THOROUGH if thorough else _MAX_RANDOM, count)):
+        chosen = rng.random(len(x)) < (2 + k % 3) / dimension
+        yield (
+            chosen * rng.choice([-1.0, 1.0], len(x)) * (rng.uniform(0.2, 1, len(x)) if k % 2 else 1)
+        )
 
 
 class _OwnRows:

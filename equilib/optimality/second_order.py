@@ -118,14 +118,15 @@ class _OwnProblem:
     def _line_minimum(self, move: Vector) -> Vector:
         """Roughly where the cost stops falling, or the move meets or strays from a constraint."""
         at, length = self._at, _BESIDE
-        ours, allowed = at.binds(self._player), _STRAY * at.is_active * at.terms(at.x)
         while length > ROUNDING and not self._slope(move, length) <= 0:
             length /= 2
         while length < 1 / ACTIVE and self._slope(move, 1.2 * length) <= 0:
-            if (at.violations(at.slacks_at(at.x + length * move)) > allowed)[ours].any():
-                break
             length *= 1.2
-        return np.clip(at.x + length * move, at.problem.lb, at.problem.ub)
+        point = np.clip(at.x + length * move, at.problem.lb, at.problem.ub)
+        allowed = _STRAY * at.is_active * at.terms(at.x)
+        if at.is_feasible(self._player, point, allowed):
+            return point
+        return at.x + at.feasible_share(self._player, point, allowed) * (point - at.x)
 
 
 def _is_convex_along(hessian: Vector, normals: Vector) -> bool:

@@ -39,7 +39,9 @@ def verify(d: Derivation, problem: VI, x: Vector, y: Vector, parameters: Vector)
         return problem.verify(x)
     n = d.variables.size
     with np.errstate(all="ignore"):
-        leads = {gain.player: [gain.x[:n]] for gain in find_gains(problem, x, y, 0.0)}
+        leads = {
+            gain.player: [gain.x[:n]] for gain in find_gains(problem, x, y, 0.0, thorough=True)
+        }
         point = _Point(d, problem, x[:n], parameters)
         starts = [x[:n], problem.initial_point()[:n]]
         gains = {
