@@ -242,3 +242,10 @@ def test_a_gain_is_not_overstated():
     problem = alone(lambda x: -(x**3) @ [1, 1, 1], 3, lambda x: x.sum() <= 1, lb=0).problem()
     message = equilib.solve(problem, start=np.zeros(3), max_iter=0).message
     assert 0.1 < float(message.split("about ")[1].split()[0]) <= 1
+
+
+@pytest.mark.parametrize("origin", [1e6, 1.7e9])
+def test_an_offset_hides_no_valley(origin):
+    found = alone(lambda x: wells(x - origin), lb=0, start=origin + SHALLOW).solve()
+    assert (found.status, found.x[0] - origin) == ("solved", pytest.approx(DEEPER, abs=1e-2))
+    assert equilib.check(alone(lambda x: np.cos(x - origin)).problem(), [origin]).worst == 0

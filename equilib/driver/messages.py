@@ -10,10 +10,12 @@ import numpy as np
 
 from equilib._support.csr import Csr
 from equilib.driver.solution import Record
+from equilib.kkt.points import Point
 from equilib.problems.vi import VI
 from equilib.status import Status
 from equilib.verdict.certificates import Certificate
 
+_HUGE = 1e100  # Beyond this, overflow is the likelier cause of an F that is no number.
 _NAMED = 8  # More names than this would not be read.
 
 PRICES_NOT_UNIQUE = "The equality rows are dependent, so their prices (lam) are not unique."
@@ -37,6 +39,12 @@ def warn_caller(message: str) -> None:
 @cache
 def solved(tol: float) -> str:
     return f"The residuals are within the tolerance of {tol:g}."
+
+
+def diverged(name: str, point: Point) -> str:
+    if point.residuals.worst < np.inf or not abs(np.r_[point.x, point.y]).max() < _HUGE:
+        return f"{name} diverged. Try another algorithm."
+    return f"{name} has come to where F is undefined, or has faded to 0. Try another start."
 
 
 def table_row(record: Record) -> str:

@@ -148,7 +148,7 @@ def iterate(
             if monitor.is_solved:
                 break
             if not point.norm < (_DIVERGED if task.vi.is_affine else inf):
-                return loop, Stop(Status.DIVERGED, f"{name} diverged. Try another algorithm.")
+                return loop, Stop(Status.DIVERGED, messages.diverged(name, point))
             stalls.observe(point, monitor.iterations)
             if stalls.suggests_no_solution:
                 search.run(task.vi, loop.last.z)

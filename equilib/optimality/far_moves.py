@@ -11,12 +11,11 @@ import numpy as np
 
 from equilib._support.arrays import Vector
 from equilib.optimality.candidate import ROUNDING, Candidate, Gain
-from equilib.optimality.rays import RESIDUE, feasible_rays
+from equilib.optimality.rays import feasible_rays
 
-# In units of x's own size, and closest where valleys are likeliest. An x of zero has no size, so
-# its lengths double throughout. Between wider steps a valley may leave no trace in the samples.
-_LENGTHS = 2.0 ** np.r_[-10, -7, -5, -4, -3, -2:3:0.5, 3:21, 22:42:2]
-_LENGTHS_FROM_ZERO = 2.0 ** np.arange(-36, 41)
+# In units of x's own size, which says little if x is zero or is measured from far away. Between
+# steps that more than double, a valley may leave no trace in the samples.
+_LENGTHS = 2.0 ** np.r_[-36:-2, -2:3:0.5, 3:41]
 # Shares of the way to the ray's end. That is often 0, near which a price's magnitude matters.
 _SHARES = np.r_[np.arange(1, 8) / 8, 1 - 2.0 ** -np.array([4, 6, 9, 14]), 1]
 # After so many rays, an ordinary search goes on with fewer samples on each.
@@ -74,33 +73,23 @@ class _Ray:
     """Arrays have a column for each player."""
 
     def __init__(self, at: Candidate, direction: Vector, longest: Vector) -> None:
-        self._at, self._direction, self._longest = at, direction, longest
+        self._at, self._longest, self._lb, self._ub = at, longest, at.problem.lb, at.problem.ub
+        unmoved = np.zeros(len(at.x) - len(direction), int)
+        self._direction = np.concatenate([direction, unmoved])
+        self._owners = np.concatenate([at.game.players.owners, unmoved])
 
     def point(self, lengths: Vector) -> Vector:
-        at, owners = self._at, self._at.game.players.owners
-        point = at.x.copy()
-        point[: len(owners)] += lengths[owners] * self._direction
-        return np.minimum(np.maximum(point, at.problem.lb), at.problem.ub)
+        point = self._at.x + lengths.take(self._owners) * self._direction
+        return np.minimum(np.maximum(point, self._lb, out=point), self._ub, out=point)
 
     def _costs(self, lengths: Vector) -> Vector:
         return np.fmin(self._at.game.lone_costs(self.point(lengths)), np.inf)
 
-    def _ladder(self) -> Vector:
-        players = self._at.game.players
-        sized = (abs(self._at.x[: len(players.owners)]) > RESIDUE) & (self._direction != 0)
-        has_size = np.logical_or.reduceat(sized, players.offsets[:-1])
-        if has_size[self._longest > 0].all():
-            return _LENGTHS[:, None]
-        padded = np.resize(_LENGTHS, len(_LENGTHS_FROM_ZERO))
-        return np.where(has_size, padded[:, None], _LENGTHS_FROM_ZERO[:, None])
-
     def sample(self, here: Vector, in_full: bool) -> tuple[Vector, Vector]:
         """Lengths, and the costs there."""
         ends = np.where(self._longest < np.inf, self._longest, 0.0)
-        ladder, shares = (
-            (self._ladder(), _SHARES) if in_full else (_FEW_LENGTHS[:, None], _FEW_SHARES)
-        )
-        spread = np.minimum(ladder, self._longest), shares[:, None] * ends
+        ladder, shares = (_LENGTHS, _SHARES) if in_full else (_FEW_LENGTHS, _FEW_SHARES)
+        spread = np.minimum(ladder[:, None], self._longest), shares[:, None] * ends
         lengths = np.sort(np.vstack([0 * ends, *spread]), axis=0)
         lengths = lengths[np.r_[True, np.diff(lengths, axis=0).any(axis=1)]]
         costs = np.vstack([here, *map(self._costs, lengths[1:])])

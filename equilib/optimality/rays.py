@@ -15,7 +15,7 @@ from equilib.problems.operators import split_by_owner
 # as models grow, until only the first direction is left.
 _BUDGET, _THOROUGH_BUDGET = 1024, 200_000
 _MAX_RANDOM, _MAX_RANDOM_THOROUGH = 2, 100
-RESIDUE = 1e-12  # So small a variable is zero, and says nothing of its own size.
+_RESIDUE = 1e-12  # So small a variable is zero, and says nothing of its own size.
 _MAX_ROWS = 500  # Of one player. With more, a ray is dear to find and is soon blocked.
 
 
@@ -26,7 +26,7 @@ def feasible_rays(at: Candidate, thorough: bool) -> Iterator[tuple[Vector, Vecto
     if not (roaming := at.game.suspects & np.logical_not(at.game.confined)).any():
         return
     x, lb, ub = at.x[:n], at.problem.lb[:n], at.problem.ub[:n]
-    sizes = np.where(abs(x) > RESIDUE, abs(x), np.minimum(1.0, ub - lb))
+    sizes = np.where(abs(x) > _RESIDUE, abs(x), np.minimum(1.0, ub - lb))
     at_lower, at_upper = x - lb <= ACTIVE * sizes, ub - x <= ACTIVE * sizes
     rows = _OwnRows(at, sizes * ~(at_lower | at_upper), roaming)
 
