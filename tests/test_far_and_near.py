@@ -134,3 +134,19 @@ def test_a_force_is_residue_only_if_it_is_tiny_and_lost_in_the_costs(small, pass
     problem = AffineVI(np.diag([1, 0]), [-1, -small], A=[-1, -1], b=9, lb=0, ub=2)
     assert (check(problem, [1, 0]).worst <= 1e-8) == passes
     assert check(problem.replace(W=1e-9 * problem.W, f=[-1e-9, -small]), [1, 0]).worst > 0.1
+
+
+@pytest.mark.parametrize("far", [1.7e9, 1e12, 1e16, 1e23])
+def test_an_exact_jacobian_counts_only_as_far_as_the_operator_follows_it(far):
+    problem = NonlinearVI(lambda x: np.sin(x) + 2, 1, jacobian=np.cos)
+    assert check(problem, [far]).worst > 1e-6
+
+
+@pytest.mark.parametrize("origin", [1e6, 1e8, 1.7e9])
+def test_an_offset_excuses_no_error_in_a_nonlinear_operator(origin):
+    def slope(x):
+        return np.exp(x - origin)
+
+    problem = NonlinearVI(lambda x: slope(x) - 2, 1, jacobian=slope)
+    assert check(problem, [origin + np.log(2)]).worst <= 1e-8 < check(problem, [origin + 1]).worst
+    assert check(NonlinearVI(slope, 1, jacobian=slope), [origin - 770]).worst == np.inf

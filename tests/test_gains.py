@@ -145,7 +145,9 @@ def rolled_out(growth, steps):
     return model
 
 
-@pytest.mark.parametrize(("growth", "steps"), [(1.5, 40), (1.5, 32), (2, 30), (1.2, 90), (1.5, 15)])
+@pytest.mark.parametrize(
+    ("growth", "steps"), [(1.5, 40), (1.5, 32), (2, 40), (1.2, 100), (10, 20), (1.5, 15)]
+)
 def test_an_unstable_rollout_is_right_or_warned_of(growth, steps):
     with warnings.catch_warnings(record=True, action="always") as said:
         found = rolled_out(growth, steps).solve()
@@ -249,3 +251,7 @@ def test_an_offset_hides_no_valley(origin):
     found = alone(lambda x: wells(x - origin), lb=0, start=origin + SHALLOW).solve()
     assert (found.status, found.x[0] - origin) == ("solved", pytest.approx(DEEPER, abs=1e-2))
     assert equilib.check(alone(lambda x: np.cos(x - origin)).problem(), [origin]).worst == 0
+
+
+def test_a_ripple_on_a_slope_has_no_minimum():
+    assert not alone(lambda x: -np.cos(x) - 0.1 * x).solve(max_iter=400).solved

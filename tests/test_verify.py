@@ -72,3 +72,19 @@ def test_a_market_without_players_is_refused():
     model.pair(price := model.variable("price"), price**3 - 8)
     with pytest.raises(InvalidProblem, match="no players"):
         model.solve().verify()
+
+
+@pytest.mark.parametrize("share", [0.2, 0.3, 0.5, 0.7])
+@pytest.mark.parametrize("paired", [True, False])
+def test_constant_returns_at_zero_profit_are_no_gain(share, paired):
+    model = Model()
+    inputs = (firm := model.player("a")).variable("inputs", 2, lb=1e-6, start=1)
+    made = inputs[0] ** share * inputs[1] ** (1 - share)
+    if paired:
+        model.pair(price := model.variable("price", lb=0, start=2), made - 10 / price)
+    else:
+        price = model.given(10 / made)
+    firm.maximize(price * made - inputs @ [1, 2])
+    found = model.solve()
+    assert found.solved
+    assert found.verify().max_gain < 1e-7

@@ -7,6 +7,7 @@ from math import isnan
 import numpy as np
 
 from equilib._support.arrays import Vector
+from equilib.driver.messages import ILL_CONDITIONED
 from equilib.driver.setup import Start
 from equilib.driver.solution import Solution
 from equilib.optimality.candidate import Gain
@@ -15,7 +16,7 @@ from equilib.problems.vi import VI
 from equilib.status import Status
 
 _MAX_RESTARTS = 8  # Each costs a solve.
-_WORK = ("notes", "iterations", "factorizations", "evaluations", "seconds", "history")
+_WORK = ("iterations", "factorizations", "evaluations", "seconds", "history")
 _SAME = 1e-6  # Two gains that agree this well are those of one point.
 
 
@@ -47,7 +48,9 @@ def escape_saddles(
         return latest
     work = {key: getattr(latest, key) for key in _WORK}
     message = f"{_describe(first_gains)} No equilibrium was found from there. Try another start."
-    return replace(first, status=Status.SADDLE, message=message, **work)
+    return replace(
+        first, status=Status.SADDLE, message=message, notes=_of_the_solve(latest), **work
+    )
 
 
 def _gains(problem: VI, solution: Solution) -> list[Gain]:
@@ -68,12 +71,18 @@ def _moved(problem: VI, x: Vector, gains: list[Gain]) -> Start:
 
 def _continued(before: Solution, why: str, after: Solution) -> Solution:
     """Iterations, time and history run on by themselves."""
+    earlier = _of_the_solve(before)
     return replace(
         after,
-        notes=(*before.notes, why, *(note for note in after.notes if note not in before.notes)),
+        notes=(*earlier, why, *(note for note in after.notes if note not in earlier)),
         factorizations=before.factorizations + after.factorizations,
         evaluations=before.evaluations + after.evaluations,
     )
+
+
+def _of_the_solve(solution: Solution) -> tuple[str, ...]:
+    """The notes that still hold once its point is left."""
+    return tuple(note for note in solution.notes if note != ILL_CONDITIONED)
 
 
 def _describe(gains: list[Gain]) -> str:

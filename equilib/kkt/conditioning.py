@@ -1,43 +1,60 @@
 """Noticing when W is so nearly singular that small residuals say little about x.
 
-One solve with a random right-hand side gives a direction v in which the Newton matrix is weak, if
-there is one. What matters is then how W's terms cancel along it:
-
-    ratio = v'W v / |v|'|W| |v|
-
-The ratio is near 1 if v is weak for want of any curvature, as at a degenerate vertex. It is mere
-rounding if W is singular, so that all x along v are answers. In between there is one answer, and
-rounding hides where.
+Take the symmetric part of W, over the variables that no bound firmly holds, scaled to a unit
+diagonal and stiffened along the active rows. Cholesky's elimination with pivoting then meets its
+weakest directions last. A pivot at rounding level means that all x along it are answers. A
+somewhat larger one means that there is one answer, and that rounding hides where.
 """
 
 import numpy as np
+import scipy.sparse as sp
 
+from equilib._support.arrays import Mask, Vector
+from equilib._support.jit import library
 from equilib.kkt.box_vi import BoxVI
-from equilib.kkt.newton_system import FIXED, NewtonSystem
+from equilib.kkt.newton_system import NewtonSystem
 from equilib.kkt.points import Point
+from equilib.problems.vi import has_jacobian
 
-_REGULARIZATION = 1e-9  # As in polishing, whose factors then serve.
-_WEAK = 1e8  # A solve that grows by this much has met an eigenvalue near the regularisation.
-# A singular W gives up to the first. Beyond the second, the tolerance leaves x two digits or more.
-_SINGULAR, _SOUND = 1e-14, 1e-10
+_SOUND = 1e-10  # With a larger pivot, the verdict's 1e-12 of cancelling terms leaves x two digits.
+_ROUNDING = 1e-15  # Of a pivot, for each variable.
+_WEAK = 1e8  # A range of curvatures that leaves room for such a pivot.
+_SMALL, _WORK = 500, 3000  # Beyond so many variables, the operations allowed for each entry of W.
 
 
 def is_ill_conditioned(vi: BoxVI, newton: NewtonSystem, answer: Point) -> bool:
-    """Only a method that has left factors behind is checked."""
-    if not newton.is_factored:
+    if vi.matrix is None or not has_jacobian(vi.problem) or not _is_suspect(vi, newton, answer.x):
         return False
+    n, z = vi.n, np.r_[answer.x, answer.y]
+    structure, terms = vi.judge.terms(z)
+    whole, matrix = terms.abs_sum + abs(terms.constant), structure.entries.to_scipy()
+    D, U, V = matrix[:n, :n], matrix[:n, vi.size :], -matrix[vi.size :, :n]
+    free = (structure.root_slope > 0) & (abs(answer.bound_multipliers) <= _SOUND * whole[:n])
+    free &= (np.diff(D.indptr) > 1) & (vi.problem.lb < vi.problem.ub)
+    if not 1 < (count := np.count_nonzero(free)) <= max(_SMALL, (_WORK * D.nnz) ** (1 / 3)):
+        return False
+    unit = sp.diags_array(1 / structure.root_slope[free])
+    W = (unit @ (D[free][:, free] + U[free] @ V[:, free]) @ unit).toarray()
+    rows = matrix[n : vi.size][_is_active(vi, terms.value, whole)][:, :n][:, free] @ unit
+    lengths = np.sqrt(rows.power(2).sum(axis=1))
+    rows = sp.diags_array(1 / lengths[lengths > 0]) @ rows[lengths > 0]
+    dpstrf = library("scipy.linalg.lapack").dpstrf
+    factor, _, rank, _ = dpstrf((W + W.T) / 2 + (rows.T @ rows).toarray(), _ROUNDING * count)
+    return bool(rank and factor[rank - 1, rank - 1] ** 2 < _SOUND)
+
+
+def _is_suspect(vi: BoxVI, newton: NewtonSystem, x: Vector) -> bool:
+    """Whether W's diagonal has a wide range, or one solve with the factors grows as much."""
     n, (starts, columns, _, _) = vi.n, vi.matrix.entries
     if np.count_nonzero(columns[: starts[n]] < n) <= n:
         return False  # A diagonal has no terms to cancel.
+    roots = vi.judge.equations(x).structure.root_slope
+    if roots.max() ** 2 > _WEAK * roots.min(where=roots > 0, initial=np.inf) ** 2:
+        return True
     probe = np.zeros(vi.size)
     probe[:n] = np.arange(n) ** 2 * 40503 % 1009 / 504 - 1  # As good as random.
-    if not abs(newton.solve_unrefined(probe)[:n]).max() > _WEAK:
-        return False
-    vi.linearize(z := vi.from_user(answer.x, answer.y))
-    trial = z - vi.operator(z)
-    newton.factor(np.where(vi.project(trial) == trial, 0.0, FIXED), _REGULARIZATION)
-    v, matrix = newton.solve_unrefined(probe)[:n], vi.matrix.tocsr()
-    D, U, V = matrix[:n, :n], matrix[:n, vi.size :], -matrix[vi.size :, :n]
-    curvature = v @ (D @ v + U @ (V @ v))
-    terms = abs(v) @ (abs(D) @ abs(v) + abs(U) @ (abs(V) @ abs(v)))
-    return bool(abs(v).max() > _WEAK and _SINGULAR * terms < curvature < _SOUND * terms)
+    return newton.is_factored and bool(abs(newton.solve_unrefined(probe)[:n]).max() > _WEAK)
+
+
+def _is_active(vi: BoxVI, value: Vector, whole: Vector) -> Mask:
+    return (abs(value) <= np.sqrt(_SOUND) * whole)[vi.n :] & (vi.judge.upper[vi.n :] > 0)

@@ -14,6 +14,7 @@ from equilib.verdict.saturation import hidden_values
 
 _RESIDUE = 1e-12  # So small an x is zero, and is no measure for a step.
 _FINE, _COARSE = 2.0**-40, 2.0**-24  # Relative steps: just above rounding, and near its root.
+_SHORT = 2.0**-16  # A tangent that holds so far leaves F's variation well above the tolerance.
 _NEARLY_ZERO = 1e-14  # Only so short a move is worth two calls of F to examine.
 _INWARD = 2.0**-4  # So long a step that J x is not lost in rounding.
 
@@ -26,14 +27,22 @@ class Sampler:
         self.operator = _Remembered(problem.operator, 4)
         self.jacobian = _Remembered(partial(_finite_jacobian, problem), 1)
 
-    def change(self, x: Vector, target: Vector) -> Vector:
+    def change(self, x: Vector, target: Vector, overflow: float = 0.0) -> Vector:
         """F at the nearest point to `target` within the bounds, less F(x); 0 where undefined."""
         inside = np.minimum(np.maximum(target, self.problem.lb), self.problem.ub)
         try:
             change = self.problem.operator(inside) - self.operator(x)
-        except (ArithmeticError, ValueError):  # As `math` raises, where only our probe has gone.
-            return np.zeros(len(x))
-        return np.where(np.isfinite(change), change, 0.0)
+        except (ArithmeticError, ValueError) as error:  # As `math` raises, where only a probe went.
+            return np.full(len(x), overflow if isinstance(error, OverflowError) else 0.0)
+        return np.where(np.isfinite(change), change, np.where(np.isinf(change), overflow, 0.0))
+
+    def variation(self, x: Vector, abs_sum: Vector) -> Vector:
+        """How much F varies over a long step, where it leaves its tangent within a short one."""
+        target = np.clip(x + _SHORT * _nudges(len(x))[1] * x, self.problem.lb, self.problem.ub)
+        short = self.change(x, target)
+        bent = abs(short - self.jacobian(x) @ (target - x)) > _SHORT / 4 * abs_sum
+        long = self.change(x, x - _INWARD * x) if bent.any() else short
+        return np.where(bent, abs(np.where(long != 0, long, short)), np.inf)
 
     def terms(self, x: Vector) -> tuple[Vector, Vector]:
         """Without a Jacobian: estimates of J x, and from below of |J| |x|, in five calls.
@@ -53,7 +62,9 @@ class Sampler:
         # Steps are in log |x| beyond this knee, and even within it, so that they can cross zero.
         knee = np.where(abs(x) > _RESIDUE, np.minimum(abs(x), 1.0) / 1024, 1.0)
         logs, rates = np.arcsinh(x / knee), np.copysign(_nudges(len(x))[0], x)
-        hidden = hidden_values(lambda t: self.change(x, knee * np.sinh(logs + t * rates)), zero)
+        hidden = hidden_values(
+            lambda t: self.change(x, knee * np.sinh(logs + t * rates), np.inf), zero
+        )
         return ((hidden > 0) & (x > self.problem.lb)) | ((hidden < 0) & (x < self.problem.ub))
 
     def unresolved(self, x: Vector, value: Vector) -> Mask:

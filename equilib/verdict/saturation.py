@@ -14,9 +14,8 @@ from equilib._support.arrays import Mask, Vector
 Ray = Callable[[float], Vector]  # F after a step of this length in log x.
 
 # Beyond the edge. The first step is still well above rounding, and the second is too short for an
-# exponential to double. Between them, a power of at least 0.4 of the distance grows by _GROWTH.
-_NEAR, _FAR, _GROWTH = 2.0**-34, 2.0**-24, 16.0
-_AT_ONCE = 2.0**-44, 2.0**-36  # A plain root shows over these, even if x is a Unix time.
+# exponential to grow much, even in Unix time. Between them, a square root grows by over _GROWTH.
+_NEAR, _FAR, _GROWTH = 2.0**-40, 2.0**-31, 16.0
 _WIDE = 2.0**-4  # F's own rounding hides no root over so long a step.
 _STEPS = (_NEAR, _WIDE, *range(1, 48), 64, 128, 256)
 _MAX_EDGES = 8  # Each costs some 40 calls of F.
@@ -24,8 +23,7 @@ _MAX_EDGES = 8  # Each costs some 40 calls of F.
 
 def hidden_values(ray: Ray, zero: Mask) -> Vector:
     """For the equations that are exactly `zero`: the last value that F showed, if it then faded."""
-    near, far = (abs(ray(step)) for step in _AT_ONCE)
-    jumps, unsettled = np.zeros(len(zero)), zero & ~((near > 0) & (far > _GROWTH * near))
+    jumps, unsettled = np.zeros(len(zero)), zero.copy()
     _find_jumps(lambda t: ray(-t), unsettled, jumps)
     _find_jumps(ray, unsettled, jumps)
     if jumps.any():  # A root amid large constants has jumps too, but F grows on both sides of it.

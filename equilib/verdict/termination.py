@@ -14,11 +14,12 @@ from equilib.verdict.equations import Equations, Structure, Terms
 from equilib.verdict.floors import LOST, ROUGH
 from equilib.verdict.residuals import EXACT, NEGLIGIBLE, UNDEFINED, Residuals, measure
 from equilib.verdict.sampling import Sampler
-from equilib.verdict.sizes import CANCELLED
+from equilib.verdict.sizes import CANCELLED, COMPARABLE
 
 RESIDUE = 1e-14  # A row that no point can meet has no terms to measure by: this much is zero.
 NEAR = 1e-7  # Only a point that is this good as a whole has floors put under its equations.
 _NEAR_ZERO = 1e-6  # Further out, x's own terms cover the rounding of constants near 1.
+_RESOLVED = 1e9  # Terms this many times F's real variation excuse a millionth of it as rounding.
 _SHRINK, _SHRINKS = 2.0**-100, 3  # Bring any lost constant back into view, and round nothing.
 _MOST_DIFFERENCES = 200  # Calls of F that a check may spend on a Jacobian's pattern.
 
@@ -118,15 +119,27 @@ class Judge:
             terms.size[:n], terms.value[:n] = boxed * np.minimum(abs(along), abs_sum), F
         return equations.structure, terms
 
-    def examine(
-        self, z: Vector, matters_below: float = ROUGH, floored: bool = True, shrinks: int = _SHRINKS
-    ) -> Finding:
+    def examine(self, z: Vector, matters_below: float = ROUGH, floored: bool = True) -> Finding:
         """The verdict on z, which must lie within `lower` and `upper`.
 
         A point that is already worse than `matters_below` is not examined for being too far out.
         Unless `floored`, vanished equations get no floor, which is quicker and only stricter.
         """
-        structure, terms = self.terms(z, fresh=shrinks < _SHRINKS)
+        structure, found, costs = self._examine_equations(z, floored)
+        if found.residuals.worst > matters_below or not found.may_be_too_far:
+            return found
+        if not self._linear:
+            if self._has_faded(found.terms):
+                return found._replace(residuals=UNDEFINED)
+            if has_jacobian(self.problem) and self._cap_by_variation(found.terms):
+                found = self._measure(structure, found.terms, costs)
+        return self._examine_runaway(structure, found, costs, floored, _SHRINKS)
+
+    def _examine_equations(
+        self, z: Vector, floored: bool, fresh: bool = False
+    ) -> tuple[Structure, Finding, Vector]:
+        """With the cost of each component."""
+        structure, terms = self.terms(z, fresh=fresh)
         max_force, costs = np.zeros((2, structure.components))
         box = self.lower, self.upper
         sizes.find_sizes(structure, terms, *box, bool(self._linear), max_force, costs)
@@ -142,11 +155,13 @@ class Judge:
             if worst > EXACT and found.mean_error < min(NEAR, CANCELLED * worst):
                 floors.raise_sizes(structure, terms, self.upper - self.lower)
                 found = self._measure(structure, terms, costs)
-        if found.residuals.worst > matters_below or not found.may_be_too_far:
-            return found
-        if shrinks == _SHRINKS and self._has_faded(terms):
-            return found._replace(residuals=UNDEFINED)
-        if not (groups := self._runaway_groups(terms)):
+        return structure, found, costs
+
+    def _examine_runaway(
+        self, structure: Structure, found: Finding, costs: Vector, floored: bool, shrinks: int
+    ) -> Finding:
+        terms, z = found.terms, found.terms.z[: len(self.lower)]
+        if not (found.may_be_too_far and (groups := self._runaway_groups(terms))):
             return found
         lost = groups.weight < LOST
         if (loose := ~lost & (groups.weight < NEGLIGIBLE)).any():
@@ -160,7 +175,10 @@ class Judge:
         # If there is no constant to lose, as when only relative prices matter, any multiple of the
         # point is as good.
         nearer = np.where(np.isin(groups.of_unknowns, groups.of_equations[lost]), _SHRINK * z, z)
-        theirs = self.examine(np.clip(nearer, *box), matters_below, floored, shrinks - 1).residuals
+        there = self._examine_equations(
+            np.clip(nearer, self.lower, self.upper), floored, fresh=True
+        )
+        theirs = self._examine_runaway(*there, floored, shrinks - 1).residuals
         return found._replace(residuals=Residuals(*np.clip(theirs, found.residuals, 1).tolist()))
 
     def _measure(self, structure: Structure, terms: Terms, costs: Vector) -> Finding:
@@ -189,8 +207,20 @@ class Judge:
         value[unresolved := self.sampler.unresolved(x, np.where(near_zero, value, 0.0))] = 0.0
         return bool(unresolved.any())
 
+    def _cap_by_variation(self, terms: Terms) -> bool:
+        """J x counts as terms only as far as F really varies, unlike sin(x) at a large x."""
+        n = self.problem.n
+        x, abs_sum, constant = terms.z[:n], terms.abs_sum[:n], terms.constant[:n]
+        if np.isinf(variation := self.sampler.variation(x, abs_sum)).all():
+            return False
+        forces = abs(terms.value[:n]) + abs(terms.row_force)
+        np.minimum(terms.size[:n], forces + COMPARABLE * variation, out=terms.size[:n])
+        most = forces + _RESOLVED * variation
+        abs_sum[:], constant[:] = np.minimum(abs_sum, most), np.clip(constant, -most, most)
+        return True
+
     def _has_faded(self, terms: Terms) -> bool:
-        if self._linear or not self.problem._may_saturate:
+        if not self.problem._may_saturate:
             return False
         x, n = terms.z[: self.problem.n], self.problem.n
         zero = (self.sampler.operator(x) == 0) & (terms.row_force == 0)

@@ -15,10 +15,12 @@ from equilib.model.parts import NOBODY
 from equilib.optimality.gains import find_gains
 from equilib.problems.deviation import Verification
 from equilib.problems.game import QuadraticGame
+from equilib.problems.operators import factors
 from equilib.problems.vi import VI
 
 # In units in which the variables, the cost and each constraint are near 1.
 _FEASIBLE, _RESIDUE = 1e-9, 1e-12
+_FAR = 1e3  # Times a variable's size. A longer move can turn rounding in F into a gain.
 _IPOPT = {
     "print_level": 0,
     "sb": "yes",
@@ -42,7 +44,7 @@ def verify(d: Derivation, problem: VI, x: Vector, y: Vector, parameters: Vector)
         leads = {
             gain.player: [gain.x[:n]] for gain in find_gains(problem, x, y, 0.0, thorough=True)
         }
-        point = _Point(d, problem, x[:n], parameters)
+        point = _Point(d, problem, x, parameters)
         starts = [x[:n], problem.initial_point()[:n]]
         gains = {
             name: _OwnProblem(d, point, player).gain(starts + leads.get(player, []))
@@ -60,6 +62,8 @@ class _Point:
         known = {symbol for block in (*d.prices, d.multipliers) for symbol in block.symbols}
         constraints = [c for c in d.parts.constraints if c.multiplier in known]
         sizes = [c.multiplier.size for c in constraints]
+        D, U, V = map(abs, factors(problem.jacobian(x)))
+        self.terms, x = D @ abs(x) + U @ (abs(x) @ V), x[: d.variables.size]  # Those of F.
         self.x, self.lb, self.ub = x, problem.lb[: len(x)], problem.ub[: len(x)]
         self.held_graph = stacked([d.parameters.graph, d.givens.graph])
         self.held = np.r_[parameters, d.givens_at(x, parameters)]
@@ -81,6 +85,7 @@ class _OwnProblem:
         self._span = span = slice(int(own[0]), int(own[-1]) + 1)
         x, lb, ub = point.x[span], point.lb[span], point.ub[span]
         self._unit = unit = _units(x, ub - lb)
+        self._here, self._terms = x / unit, point.terms[span] * unit
         self._lb, self._ub = np.minimum(lb, x) / unit, np.maximum(ub, x) / unit
         rules = [*point.rules.get(player, []), *point.rules.get(NOBODY, [])]
         both = d.graph_of([d.costs[player], *(rule.slack for rule in rules)], keep=("given",))
@@ -121,6 +126,10 @@ class _OwnProblem:
             if not (abs(slacks - np.clip(slacks, self._lower, self._upper)) <= allowed).all():
                 continue
             gain = (self._cost - float(found["f"])) * self._scale[0]
+            move = abs(np.array(found["x"]).ravel() - self._here)
+            if move.max() > _FAR and gain <= _FEASIBLE * self._terms @ move:
+                yield max(gain, 0.0) / move.max()  # A price's last digits, along a flat ray.
+                continue
             if status == "Diverging_Iterates" and gain > self._scale[0] / _FEASIBLE:
                 yield np.inf
             elif gain > 0 or status in _ANSWERED:
