@@ -255,3 +255,11 @@ def test_an_offset_hides_no_valley(origin):
 
 def test_a_ripple_on_a_slope_has_no_minimum():
     assert not alone(lambda x: -np.cos(x) - 0.1 * x).solve(max_iter=400).solved
+
+
+@pytest.mark.parametrize("higher", [(3.2, 1.9), (0.4, 3.4), (2.6, 3.7)])
+def test_a_peak_between_the_rays_is_found(higher):
+    def cost(x):
+        return -np.exp(-((x - 1) ** 2).sum()) - 1.1 * np.exp(-((x - np.array(higher)) ** 2).sum())
+
+    assert alone(cost, 2, lb=0, ub=4, start=1).solve().x == pytest.approx(higher, abs=0.05)

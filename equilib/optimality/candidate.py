@@ -56,6 +56,7 @@ class Candidate:
         self.normals = sp.vstack([self._rows, D[first:]], format="csc")
         self.U = sp.vstack([sp.csr_array((len(y), U.shape[1])), U[first:]], format="csr")
         self._magnitudes = abs(self.normals), abs(self.U), abs(self.V).T
+        self._F_terms = abs(D) @ abs(x) + abs(U) @ (self._magnitudes[2] @ abs(x))
         self.slacks, self.multipliers = self._slacks_at(x), np.r_[y, x[first:]]
         self.owners = np.r_[np.full(len(y), SHARED), game.constraint_owners]
         self.is_equality = np.r_[np.arange(len(y)) >= len(problem.b), problem.lb[first:] < 0]
@@ -106,6 +107,7 @@ class Candidate:
         )
         explained = float(self.F[span] @ (point - self.x)[span]) + self._priced(player, slacks)
         noise = self._noise(player, self.x, before) + self._noise(player, point, after)
+        noise += ROUNDING * float(self._F_terms[span] @ abs(point - self.x)[span])
         if not after - before < min(explained, 0.0) - noise - game.least_gain * abs(before):
             return None
         return Gain(player, game.players.names[player], before - after, point)

@@ -1,7 +1,7 @@
 """Whether a player can gain by a far move: its cost is sampled along a few feasible rays.
 
 All players are tried in each evaluation, each along its own part of the ray. A valley that shows
-among the samples is then searched to its bottom.
+among the samples is searched to its bottom: first along the ray, and then by turning the ray.
 """
 
 from collections.abc import Iterator
@@ -11,7 +11,7 @@ import numpy as np
 
 from equilib._support.arrays import Vector
 from equilib.optimality.candidate import ROUNDING, Candidate, Gain
-from equilib.optimality.rays import feasible_rays
+from equilib.optimality.rays import Ray, Rays
 
 # In units of x's own size, which says little if x is zero or is measured from far away. Between
 # steps that more than double, a valley may leave no trace in the samples.
@@ -19,9 +19,10 @@ _LENGTHS = 2.0 ** np.r_[-36:-2, -2:3:0.5, 3:41]
 # Shares of the way to the ray's end. That is often 0, near which a price's magnitude matters.
 _SHARES = np.r_[np.arange(1, 8) / 8, 1 - 2.0 ** -np.array([4, 6, 9, 14]), 1]
 # After so many rays, an ordinary search goes on with fewer samples on each.
-_FULL_RAYS, _FEW_LENGTHS, _FEW_SHARES = 6, 2.0 ** np.arange(-1, 7), np.array([0.5, 0.75, 1])
-_NARROWINGS = 10  # Each leaves 0.62 of a valley's width.
-_GOLDEN = (3 - 5**0.5) / 2
+_FULL_RAYS, _FEW_LENGTHS, _FEW_SHARES = 6, 2.0 ** np.arange(-1, 7), np.array([0.25, 0.5, 0.75, 1])
+_NARROWINGS, _GOLDEN = 10, (3 - 5**0.5) / 2  # Each leaves 0.62 of a valley's width.
+_RIDGE = 1e-9  # Of a cost. A smaller fall after a rise may be its rounding.
+_TURNS = (0.4, 0.4, 0.2, 0.2, 0.1, 0.05)  # Radians, roughly; each is tried both ways.
 _MAX_FAILURES = 100  # Of leads that prove false. Each costs a few evaluations for a single player.
 
 
@@ -30,31 +31,28 @@ class _Lead(NamedTuple):
 
     share: float
     player: int
-    ray: "_Ray"
+    ray: Ray
     length: float
 
 
 def far_gains(at: Candidate, thorough: bool) -> Iterator[Gain]:
     """At most one for each player."""
-    here, starts = at.game.lone_costs(at.x), at.game.players.offsets[:-1]
-    is_choice = np.arange(len(at.x)) < len(at.x) - len(at.game.constraint_owners)
-    gradients = at.F if is_choice.all() else at.game.gradients(is_choice * at.x)
-    leads: list[_Lead] = []
-    for count, (direction, longest) in enumerate(feasible_rays(at, thorough)):
-        ray = _Ray(at, direction, longest)
-        lengths, costs = ray.sample(here, thorough or count < _FULL_RAYS)
-        # A convex cost stays above its tangent, which falls only by the tolerance.
-        slopes = np.add.reduceat(gradients[: len(direction)] * direction, starts)
-        lower = costs < here + lengths * np.minimum(slopes, 0.0) - ROUNDING * abs(here)
-        for row, player in zip(*lower.nonzero(), strict=True):
-            share = 1 - costs[row, player] / here[player] if here[player] else np.inf
-            leads.append(_Lead(abs(share), int(player), ray, lengths[row, player]))
-    return _confirmed(at, sorted(leads, key=lambda lead: -lead.share))
+    if not (at.game.suspects & np.logical_not(at.game.confined)).any():
+        return iter(())
+    rays, search = Rays(at), _Search(at)
+    for count, ray in enumerate(rays.spread(thorough)):
+        search.sample(ray, in_full=thorough or count < _FULL_RAYS)
+    if at.game.players.sizes.max() > 1 and search.to_valleys.any():
+        rng = np.random.default_rng(0)
+        for angle in _TURNS:
+            for ray in rays.beside(search.to_valleys.copy(), angle, rng):
+                search.sample(ray, in_full=False)
+    return _confirmed(at, sorted(search.leads, key=lambda lead: -lead.share))
 
 
 def _confirmed(at: Candidate, leads: list[_Lead]) -> Iterator[Gain]:
     """A lead beyond a curved constraint is tried where the ray meets that, and only once."""
-    found, cut, budget = set[int](), dict[tuple[_Ray, int], float](), _MAX_FAILURES
+    found, cut, budget = set[int](), dict[tuple[Ray, int], float](), _MAX_FAILURES
     for _, player, ray, length in leads:
         if player in found or length > cut.get((ray, player), np.inf):
             continue
@@ -69,47 +67,65 @@ def _confirmed(at: Candidate, leads: list[_Lead]) -> Iterator[Gain]:
             return
 
 
-class _Ray:
-    """Arrays have a column for each player."""
+class _Search:
+    """Arrays of lengths and costs have a column for each player.
 
-    def __init__(self, at: Candidate, direction: Vector, longest: Vector) -> None:
-        self._at, self._longest, self._lb, self._ub = at, longest, at.problem.lb, at.problem.ub
-        unmoved = np.zeros(len(at.x) - len(direction), int)
-        self._direction = np.concatenate([direction, unmoved])
-        self._owners = np.concatenate([at.game.players.owners, unmoved])
+    Attributes
+    ----------
+    to_valleys : each player's move to the deepest other valley that it has seen; or zero
+    """
 
-    def point(self, lengths: Vector) -> Vector:
-        point = self._at.x + lengths.take(self._owners) * self._direction
-        return np.minimum(np.maximum(point, self._lb, out=point), self._ub, out=point)
+    def __init__(self, at: Candidate) -> None:
+        self._game, self._here, players = at.game, at.game.lone_costs(at.x), at.game.players
+        is_choice = np.arange(len(at.x)) < len(at.x) - len(at.game.constraint_owners)
+        self._gradients = at.game.gradients(is_choice * at.x)[: len(players.owners)]
+        self._deepest, self.leads = np.full(len(players), np.inf), list[_Lead]()
+        self.to_valleys = np.zeros(len(players.owners))
 
-    def _costs(self, lengths: Vector) -> Vector:
-        return np.fmin(self._at.game.lone_costs(self.point(lengths)), np.inf)
-
-    def sample(self, here: Vector, in_full: bool) -> tuple[Vector, Vector]:
-        """Lengths, and the costs there."""
-        ends = np.where(self._longest < np.inf, self._longest, 0.0)
+    def sample(self, ray: Ray, in_full: bool) -> None:
         ladder, shares = (_LENGTHS, _SHARES) if in_full else (_FEW_LENGTHS, _FEW_SHARES)
-        spread = np.minimum(ladder[:, None], self._longest), shares[:, None] * ends
+        ends, here = np.where(ray.longest < np.inf, ray.longest, 0.0), self._here
+        spread = np.minimum(ladder[:, None], ray.longest), shares[:, None] * ends
         lengths = np.sort(np.vstack([0 * ends, *spread]), axis=0)
         lengths = lengths[np.r_[True, np.diff(lengths, axis=0).any(axis=1)]]
-        costs = np.vstack([here, *map(self._costs, lengths[1:])])
-        is_valley = (costs[1:-1] < costs[:-2]) & (costs[1:-1] <= costs[2:])
-        is_valley &= lengths[1:-1] < self._longest
-        if not is_valley.any():
-            return lengths, costs
-        deepest = np.where(is_valley, costs[1:-1], np.inf).argmin(axis=0)
-        left, middle, right = (lengths[deepest + k, np.arange(len(here))] for k in range(3))
-        bottom, least = self._narrow(left, middle, right, costs[deepest + 1, np.arange(len(here))])
-        return np.vstack([lengths, bottom]), np.vstack([costs, least])
+        costs = np.vstack([here, *(self._costs(ray, row) for row in lengths[1:])])
+        # A convex cost stays above its tangent, which falls only by the tolerance.
+        slopes = np.add.reduceat(self._gradients * ray.direction, self._game.players.offsets[:-1])
+        lengths, costs = self._with_valley(ray, lengths, costs, slopes)
+        lower = costs < here + lengths * np.minimum(slopes, 0.0) - ROUNDING * abs(here)
+        for row, player in zip(*lower.nonzero(), strict=True):
+            share = abs(1 - costs[row, player] / here[player])
+            self.leads.append(_Lead(share, int(player), ray, lengths[row, player]))
 
-    def _narrow(
-        self, left: Vector, best: Vector, right: Vector, least: Vector
+    def _costs(self, ray: Ray, lengths: Vector) -> Vector:
+        return np.fmin(self._game.lone_costs(ray.point(lengths)), np.inf)
+
+    def _with_valley(
+        self, ray: Ray, lengths: Vector, costs: Vector, slopes: Vector
     ) -> tuple[Vector, Vector]:
-        """Golden-section search."""
+        """The samples, and the bottom of the deepest valley among them, by golden sections."""
+        rise = np.maximum.accumulate(costs) - costs
+        beyond_a_ridge = rise > _RIDGE * abs(costs) + lengths * np.maximum(-slopes, 0.0)
+        if not beyond_a_ridge.any():
+            return lengths, costs
+        row, players = (
+            np.where(beyond_a_ridge, costs, np.inf).argmin(axis=0),
+            np.arange(len(slopes)),
+        )
+        left, best, right = (
+            lengths[np.clip(row + k, 0, len(costs) - 1), players] for k in (-1, 0, 1)
+        )
+        least = costs[row, players]
         for _ in range(_NARROWINGS):
             wider = np.where(right - best > best - left, right, left)
-            cost = self._costs(trial := best + _GOLDEN * (wider - best))
+            cost = self._costs(ray, trial := best + _GOLDEN * (wider - best))
             loser, best = np.where(cost < least, [best, trial], [trial, best])
             left, right = np.where(loser < best, loser, left), np.where(loser > best, loser, right)
             least = np.minimum(cost, least)
-        return best, least
+        deeper, owners = (
+            beyond_a_ridge.any(axis=0) & (least < self._deepest),
+            self._game.players.owners,
+        )
+        np.copyto(self._deepest, least, where=deeper)
+        np.copyto(self.to_valleys, best[owners] * ray.direction, where=deeper[owners])
+        return np.vstack([lengths, best]), np.vstack([costs, least])

@@ -14,42 +14,77 @@ from equilib.problems.operators import split_by_owner
 # Directions times variables, for an ordinary and for a thorough search. So the work stays the same
 # as models grow, until only the first direction is left.
 _BUDGET, _THOROUGH_BUDGET = 1024, 200_000
-_MAX_RANDOM, _MAX_RANDOM_THOROUGH = 2, 100
+# Random directions cover a space of few dimensions, and are only a token in any other.
+_LOW_DIMENSION, _MANY, _TOKEN, _THOROUGH = 4, 8, 2, 100
 _RESIDUE = 1e-12  # So small a variable is zero, and says nothing of its own size.
 _MAX_ROWS = 500  # Of one player. With more, a ray is dear to find and is soon blocked.
 
 
-def feasible_rays(at: Candidate, thorough: bool) -> Iterator[tuple[Vector, Vector]]:
-    """Directions over the players' variables, each with every player's longest step along it."""
-    players = at.game.players
-    n, owners = players.offsets[-1], players.owners
-    if not (roaming := at.game.suspects & np.logical_not(at.game.confined)).any():
-        return
-    x, lb, ub = at.x[:n], at.problem.lb[:n], at.problem.ub[:n]
-    sizes = np.where(abs(x) > _RESIDUE, abs(x), np.minimum(1.0, ub - lb))
-    at_lower, at_upper = x - lb <= ACTIVE * sizes, ub - x <= ACTIVE * sizes
-    rows = _OwnRows(at, sizes * ~(at_lower | at_upper), roaming)
+class Ray:
+    """A `direction` over the players' variables, and each player's `longest` step along it."""
 
-    def ray(direction: Vector, held: bool) -> tuple[Vector, Vector]:
-        direction = rows.project(direction, held)
-        room = np.where(direction == 0, np.inf, np.where(direction < 0, lb - x, ub - x) / direction)
-        longest = np.minimum.reduceat(room, players.offsets[:-1])
-        rows.limit(direction, longest)
-        return direction, np.where(np.bincount(owners, abs(direction) > ACTIVE * sizes), longest, 0)
+    def __init__(self, at: Candidate, direction: Vector, longest: Vector) -> None:
+        self.direction, self.longest = direction, longest
+        self._x, self._lb, self._ub = at.x, at.problem.lb, at.problem.ub
+        unmoved = np.zeros(len(at.x) - len(direction), int)
+        self._step = np.concatenate([direction, unmoved])
+        self._owners = np.concatenate([at.game.players.owners, unmoved])
 
-    for shares in _directions(x, np.arange(n) - players.offsets[owners], thorough):
-        for wish in shares * sizes, -shares * sizes:
-            wish[np.where(wish < 0, at_lower, at_upper) | ~rows.roaming[owners]] = 0.0
+    def point(self, lengths: Vector) -> Vector:
+        point = self._x + lengths.take(self._owners) * self._step
+        return np.minimum(np.maximum(point, self._lb, out=point), self._ub, out=point)
+
+
+class Rays:
+    """Makes the rays from one point."""
+
+    def __init__(self, at: Candidate) -> None:
+        self._at, self._players, n = at, at.game.players, at.game.players.offsets[-1]
+        x, lb, ub = at.x[:n], at.problem.lb[:n], at.problem.ub[:n]
+        self._sizes = sizes = np.where(abs(x) > _RESIDUE, abs(x), np.minimum(1.0, ub - lb))
+        self._x, self._down, self._up = x, lb - x, ub - x
+        self._at_lower, self._at_upper = x - lb <= ACTIVE * sizes, ub - x <= ACTIVE * sizes
+        roaming = at.game.suspects & np.logical_not(at.game.confined)
+        self._rows = _OwnRows(at, sizes * ~(self._at_lower | self._at_upper), roaming)
+
+    def spread(self, thorough: bool) -> Iterator[Ray]:
+        axis = np.arange(len(self._x)) - self._players.offsets[self._players.owners]
+        for shares in _directions(self._x, axis, thorough):
+            yield from self._towards(shares * self._sizes, -shares * self._sizes)
+
+    def beside(self, moves: Vector, angle: float, rng: np.random.Generator) -> Iterator[Ray]:
+        """Each player's move, turned both ways about a random axis."""
+        owners, shares = self._players.owners, moves / np.maximum(self._sizes, _RESIDUE)
+        squares, turn = np.bincount(owners, shares**2), rng.standard_normal(len(moves))
+        turn -= shares * np.nan_to_num(np.bincount(owners, turn * shares) / squares)[owners]
+        turn *= np.nan_to_num(np.sqrt(squares / np.bincount(owners, turn**2)), posinf=0.0)[owners]
+        turn *= angle * self._sizes * (self._players.sizes > 1)[owners]
+        return self._towards(moves + turn, moves - turn)
+
+    def _towards(self, *wishes: Vector) -> Iterator[Ray]:
+        owners = self._players.owners
+        for wish in wishes:
+            wish[
+                np.where(wish < 0, self._at_lower, self._at_upper) | ~self._rows.roaming[owners]
+            ] = 0.0
             if not wish.any():
                 continue
-            direction, longest = ray(wish, False)
+            direction, longest = self._projected(wish, keeps_active=False)
             # A player that an active inequality blocks runs along it.
             if (blocked := (longest < ACTIVE) & (np.bincount(owners, wish != 0) > 0)).any():
-                along, further = ray(wish, True)
+                along, further = self._projected(wish, keeps_active=True)
                 direction = np.where(blocked[owners], along, direction)
                 longest = np.where(blocked, further, longest)
             if longest.any():
-                yield direction, longest
+                yield Ray(self._at, direction, longest)
+
+    def _projected(self, wish: Vector, keeps_active: bool) -> tuple[Vector, Vector]:
+        direction, players = self._rows.project(wish, keeps_active), self._players
+        room = np.where(direction < 0, self._down, self._up) / direction
+        longest = np.minimum.reduceat(np.where(direction == 0, np.inf, room), players.offsets[:-1])
+        self._rows.limit(direction, longest)
+        moves = np.bincount(players.owners, abs(direction) > ACTIVE * self._sizes)
+        return direction, np.where(moves, longest, 0.0)
 
 
 def _directions(x: Vector, axis: Indices, thorough: bool) -> Iterator[Vector]:
@@ -61,11 +96,10 @@ def _directions(x: Vector, axis: Indices, thorough: bool) -> Iterator[Vector]:
     for k in range(min(dimension, count)):
         yield 1.0 * (axis == k)
     rng = np.random.default_rng(0)
-    for k in range(min(_MAX_RANDOM_THOROUGH if thorough else _MAX_RANDOM, count)):
-        chosen = rng.random(len(x)) < (2 + k % 3) / dimension
-        yield (
-            chosen * rng.choice([-1.0, 1.0], len(x)) * (rng.uniform(0.2, 1, len(x)) if k % 2 else 1)
-        )
+    most = _THOROUGH if thorough else _MANY if dimension <= _LOW_DIMENSION else _TOKEN
+    for k in range(min(most, count)):
+        chosen, shares = rng.random(len(x)) < (2 + k % 3) / dimension, rng.standard_normal(len(x))
+        yield chosen * (np.sign(shares) if k % 4 == 0 else shares)
 
 
 class _OwnRows:

@@ -20,6 +20,7 @@ from equilib.problems.vi import VI
 
 # In units in which the variables, the cost and each constraint are near 1.
 _FEASIBLE, _RESIDUE = 1e-9, 1e-12
+_SCATTERED = 4  # Each costs a solve for every player.
 _FAR = 1e3  # Times a variable's size. A longer move can turn rounding in F into a gain.
 _IPOPT = {
     "print_level": 0,
@@ -45,7 +46,7 @@ def verify(d: Derivation, problem: VI, x: Vector, y: Vector, parameters: Vector)
             gain.player: [gain.x[:n]] for gain in find_gains(problem, x, y, 0.0, thorough=True)
         }
         point = _Point(d, problem, x, parameters)
-        starts = [x[:n], problem.initial_point()[:n]]
+        starts = [x[:n], problem.initial_point()[:n], *_scattered(point)]
         gains = {
             name: _OwnProblem(d, point, player).gain(starts + leads.get(player, []))
             for player, name in enumerate(d.parts.players[: len(d.costs)])
@@ -53,6 +54,13 @@ def verify(d: Derivation, problem: VI, x: Vector, y: Vector, parameters: Vector)
     if unknown := [name for name, gain in gains.items() if np.isnan(gain)]:
         warnings.warn(f"IPOPT found no best response for player {unknown[0]!r}.", stacklevel=3)
     return Verification(gains, point.violation)
+
+
+def _scattered(point: "_Point") -> Vector:
+    """Random starts within the bounds, and within a few times x's own size."""
+    reach = 4 * np.maximum(abs(point.x), 1.0)
+    low, high = np.maximum(point.lb, point.x - reach), np.minimum(point.ub, point.x + reach)
+    return low + (high - low) * np.random.default_rng(0).random((_SCATTERED, len(low)))
 
 
 class _Point:
