@@ -150,3 +150,16 @@ def test_an_offset_excuses_no_error_in_a_nonlinear_operator(origin):
     problem = NonlinearVI(lambda x: slope(x) - 2, 1, jacobian=slope)
     assert check(problem, [origin + np.log(2)]).worst <= 1e-8 < check(problem, [origin + 1]).worst
     assert check(NonlinearVI(slope, 1, jacobian=slope), [origin - 770]).worst == np.inf
+
+
+@pytest.mark.parametrize("far", [1e10, 1e13, 1e15, 1e30])
+def test_prices_that_cancel_hide_no_force(far):
+    twice = {"G": [[1, 1], [2, 2]], "h": [-1, -2]}
+    for problem in AffineVI(np.eye(2), [0, 0], **twice), NonlinearVI(np.sinh, 2, **twice):
+        assert check(problem, [0.9, 0.1], lam=[2 * far, -far]).worst > 1e-3
+
+
+def test_a_smaller_unknown_may_run_away_with_the_others():
+    signs = np.array([1, -1, 1])
+    problem = equilib.lcp(np.outer(signs, signs), [-2, -2, -3])
+    assert check(problem, [2e7, 2e14 + 2e7 + 3, 2e14]).worst > 1e-3

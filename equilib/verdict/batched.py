@@ -112,6 +112,9 @@ def _calling_other_files(stamp: int) -> Callable[..., None]:
             for k in range(len(lower)):
                 least = 100 * RESIDUE if k >= n else 0.0
                 dwarfed = least < abs(constant[k]) < NEGLIGIBLE * abs_sum[k]
+                if k < n:
+                    F = terms.value[k] + terms.row_force[k]
+                    dwarfed |= 100 * RESIDUE < abs(F) < NEGLIGIBLE * terms.row_sum[k]
                 if dwarfed and abs(terms.value[k]) < ROUGH * abs_sum[k]:
                     is_final[row] = False
 

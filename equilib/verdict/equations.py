@@ -44,6 +44,7 @@ class Terms(NamedTuple):
     size: Vector  # What an equation's error is measured against.
     z_scale: Vector  # What an unknown's distance from a bound is measured against.
     sensitivity: Vector  # One over the least move of an unknown that something would notice.
+    row_sum: Vector  # |C|'|y|: the part of a variable's `abs_sum` that prices make.
 
 
 class Equations:
@@ -74,10 +75,19 @@ class Equations:
     def blank_terms(self) -> Terms:
         """Room for the terms at a point."""
         n, kept = self.matrix.n, self.matrix.n + self.matrix.m
-        z, magnitude, sensitivity, *rest = np.zeros((9, self.matrix.size))
+        z, magnitude, sensitivity, row_sum, *rest = np.zeros((10, self.matrix.size))
         constant, value, row_force, abs_sum, size, z_scale = (array[:kept] for array in rest)
         return Terms(
-            z, magnitude, constant, value, row_force[:n], abs_sum, size, z_scale, sensitivity
+            z,
+            magnitude,
+            constant,
+            value,
+            row_force[:n],
+            abs_sum,
+            size,
+            z_scale,
+            sensitivity,
+            row_sum[:n],
         )
 
 

@@ -67,7 +67,10 @@ def forgive_residue(
             j = columns[entry]
             if j < kept and terms.magnitude[j] <= resolution[j]:
                 residue += abs(values[entry]) * resolution[j]
-        value[k] -= min(max(value[k], -residue), residue)
+        forgiven = min(max(value[k], -residue), residue)
+        value[k] -= forgiven
+        if k < len(terms.row_force):  # So that the two still add up to F.
+            terms.row_force[k] += forgiven
     return True
 
 

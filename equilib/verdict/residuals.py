@@ -49,7 +49,7 @@ def measure(
 
     `bound_multipliers` gets nu_lb - nu_ub.
     """
-    z, magnitude, constant, value, row_force, abs_sum, size, z_scale, sensitivity = terms
+    z, magnitude, constant, value, row_force, abs_sum, size, z_scale, sensitivity, row_sum = terms
     n = len(bound_multipliers)
     stationarity = feasibility = pairs = gap = quadratic = linear = errors = gross = own = 0.0
     faint = 0
@@ -70,6 +70,9 @@ def measure(
         gross += magnitude[k] * whole + 0 * value[k]
         faint += (constant[k] != 0) & (abs(constant[k]) < NEGLIGIBLE * abs_sum[k])
         if k < n:
+            faint += (row_force[k] != -value[k]) & (
+                abs(value[k]) + abs(row_force[k]) < NEGLIGIBLE * row_sum[k]
+            )
             if missed > stationarity * size[k]:
                 stationarity = missed / size[k]
             bound_multipliers[k], own = value[k] if bounded else 0.0, gross

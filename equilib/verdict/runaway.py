@@ -16,8 +16,6 @@ from equilib._support.jit import library
 from equilib.linsolvers.matrix import KKTMatrix
 from equilib.verdict.equations import Terms
 
-_DOMINANT = 1e-4  # Of an equation's largest term.
-
 
 class Groups(NamedTuple):
     """`weight` is the most that each equation's group weighs in any equation, after cancelling."""
@@ -28,9 +26,17 @@ class Groups(NamedTuple):
 
 
 def find_groups(
-    matrix: KKTMatrix | None, terms: Terms, faint: Mask, lower: Vector, upper: Vector
+    matrix: KKTMatrix | None,
+    terms: Terms,
+    faint: Mask,
+    lower: Vector,
+    upper: Vector,
+    dominant: float,
 ) -> Groups:
-    """The groups that the `faint` equations tie together. Without the matrix, all are one."""
+    """The groups that the `faint` equations tie together. Without the matrix, all are one.
+
+    A term ties if it is this `dominant` share of its equation's largest.
+    """
     kept, whole = len(faint), terms.abs_sum + abs(terms.constant)
     # An equation that is slack, or rests on a bound, notices only what exceeds that.
     inverse, slack = np.where(whole > 0, 1 / whole, 0.0), 2 * abs(terms.value)
@@ -38,7 +44,7 @@ def find_groups(
         labels = np.zeros((2, kept), int)
         weight = np.array([((abs(terms.constant) - slack) * inverse).max(initial=0)])
     else:
-        labels = _label(matrix, terms, faint)
+        labels = _label(matrix, terms, faint, dominant)
         members = sp.csr_array((terms.z[:kept], labels[1], np.arange(kept + 1)))
         entries = matrix.tocsr()
         moved = sp.vstack([members, -entries[kept:, :kept] @ members]) if matrix.r else members
@@ -51,13 +57,13 @@ def find_groups(
     return Groups(weight[labels[0]], *labels)
 
 
-def _label(matrix: KKTMatrix, terms: Terms, tying: Mask) -> Indices:
+def _label(matrix: KKTMatrix, terms: Terms, tying: Mask, dominant: float) -> Indices:
     connected_components = library("scipy.sparse.csgraph").connected_components
     (starts, columns, values, size), kept = matrix.entries, len(tying)
     rows = np.repeat(np.arange(size), np.diff(starts))
     sizes, largest = abs(values) * terms.magnitude[columns], np.zeros(size)
     np.maximum.at(largest, rows, sizes)
-    ties = (sizes > _DOMINANT * largest[rows]) & np.r_[tying, np.ones(matrix.r, bool)][rows]
+    ties = (sizes > dominant * largest[rows]) & np.r_[tying, np.ones(matrix.r, bool)][rows]
     aggregates = np.arange(kept, size)  # Each is one with its own equation.
     ends = np.r_[rows[ties], aggregates], size + np.r_[columns[ties], aggregates]
     graph = sp.coo_array((np.ones(len(ends[0]), bool), ends), shape=(2 * size,) * 2)

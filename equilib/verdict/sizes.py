@@ -69,21 +69,22 @@ def sum_terms(structure: Structure, terms: Terms, point: Vector) -> None:
     for j in range(n):
         entry, end = np.uint64(starts[j]), np.uint64(starts[j + 1])
         first, last = np.uint64(structure.rows_start[j]), np.uint64(structure.rows_end[j])
-        own = priced = total = 0.0
+        own = priced = total = of_priced = 0.0
         if end - entry >= _LONG:
             own, total = _products(matrix, entry, first, z, magnitude)
             priced, of_priced = _products(matrix, first, last, z, magnitude)
-            entry, total = last, total + of_priced
+            entry = last
         while entry < first:
             term = values[entry] * z[columns[entry]]
             own, total, entry = own + term, total + abs(term), entry + one
         while entry < last:
             term = values[entry] * z[columns[entry]]
-            priced, total, entry = priced + term, total + abs(term), entry + one
+            priced, of_priced, entry = priced + term, of_priced + abs(term), entry + one
         while entry < end:
             own += values[entry] * z[columns[entry]]
             total, entry = total + abs(values[entry]) * magnitude[columns[entry]], entry + one
-        value[j], row_force[j], abs_sum[j] = own + constant[j], -priced, total
+        value[j], row_force[j], abs_sum[j] = own + constant[j], -priced, total + of_priced
+        terms.row_sum[j] = of_priced
 
 
 @kernel
@@ -103,7 +104,7 @@ def find_sizes(
     """
     matrix, root_slope, component = structure.entries, structure.root_slope, structure.component
     starts = matrix.starts
-    z, magnitude, constant, value, row_force, abs_sum, size, z_scale, _ = terms
+    z, magnitude, constant, value, row_force, abs_sum, size, z_scale = terms[:8]
     n, kept = len(row_force), len(value)
     for j in range(n):
         # Forces compare across variables in the units in which W has a unit diagonal.

@@ -20,6 +20,8 @@ RESIDUE = 1e-14  # A row that no point can meet has no terms to measure by: this
 NEAR = 1e-7  # Only a point that is this good as a whole has floors put under its equations.
 _NEAR_ZERO = 1e-6  # Further out, x's own terms cover the rounding of constants near 1.
 _RESOLVED = 1e9  # Terms this many times F's real variation excuse a millionth of it as rounding.
+# Of an equation's largest term. What seems to hold a group loosely may be running away with it.
+_DOMINANT = 1e-4, 1e-10
 _SHRINK, _SHRINKS = 2.0**-100, 3  # Bring any lost constant back into view, and round nothing.
 _MOST_DIFFERENCES = 200  # Calls of F that a check may spend on a Jacobian's pattern.
 
@@ -233,17 +235,24 @@ class Judge:
 
     def _runaway_groups(self, terms: Terms) -> runaway.Groups | None:
         """The groups, if any equation that holds has a constant that its terms dwarf."""
-        problem = self.problem
+        n = self.problem.n
         tying = abs(terms.constant) < NEGLIGIBLE * terms.abs_sum
         tying &= abs(terms.value) < ROUGH * terms.abs_sum
         # A zero in the data is no loss, nor is residue. A zero among terms of F may be one.
         faint = tying & (terms.constant != 0)
-        faint[problem.n :] &= abs(terms.constant[problem.n :]) > 100 * RESIDUE
-        if not self._linear and tying[: problem.n].any():
-            of_prices = self.terms(terms.z[: len(faint)], rows_only=True)[1].abs_sum
-            faint[: problem.n] |= (tying & (terms.abs_sum > (1 + LOST) * of_prices))[: problem.n]
+        faint[n:] &= abs(terms.constant[n:]) > 100 * RESIDUE
+        # F itself is lost in the same way beside prices that cancel.
+        F, own = terms.value[:n] + terms.row_force, terms.abs_sum[:n] - terms.row_sum
+        faint[:n] |= tying[:n] & (abs(F) > 100 * RESIDUE) & (abs(F) < NEGLIGIBLE * terms.row_sum)
+        if not self._linear:
+            faint[:n] |= tying[:n] & (own > LOST * terms.row_sum)
         if not faint.any():
             return None
-        matrix = self.equations(terms.z[: problem.n]).matrix if self._has_matrix else None
-        groups = runaway.find_groups(matrix, terms, tying, self.lower, self.upper)
-        return groups._replace(weight=np.where(faint, groups.weight, 1.0))
+        matrix = self.equations(terms.z[:n]).matrix if self._has_matrix else None
+        found = []
+        for dominant in _DOMINANT:
+            groups = runaway.find_groups(matrix, terms, tying, self.lower, self.upper, dominant)
+            found.append(groups._replace(weight=np.where(faint, groups.weight, 1.0)))
+            if not LOST <= found[-1].weight.min() < 100 * dominant:
+                break
+        return min(found, key=lambda groups: groups.weight.min())
