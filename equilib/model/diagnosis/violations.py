@@ -59,7 +59,7 @@ class Violations:
                 sizes[:n] += abs(self.pulls) @ abs(z[n:])
             sizes += abs(r)
             self._shares = np.where(r == 0, 0.0, abs(r) / sizes)
-            bound = np.where(r > 0, self.lb, self.ub)
+            bound = np.asarray(np.where(r > 0, self.lb, self.ub))
             weights = 1 / np.maximum(abs(z), abs(bound))
             if not is_start:
                 felt = _largest_shares(D, U, V, rows, sizes)
