@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 import pytest
 
+from equilib import Model
 from equilib._support.tape import Op
 from equilib.model.derivation import jacobians
 from equilib.model.derivation.jacobians import SparseJacobian
@@ -84,3 +85,22 @@ def test_an_unknown_operation_is_left_to_sweeps():
     x = ca.MX.sym("x", 2)
     found = SparseJacobian([ca.atan2(x[0], x[1])], [x], ca.MX(0, 1))
     np.testing.assert_allclose(found(np.array([1.0, 2.0]), np.empty(0)).toarray(), [[0.4, -0.2]])
+
+
+@pytest.mark.parametrize(("firms", "draws"), [(2, 6), (6, 2)])
+def test_an_aggregate_changes_nothing_and_adds_no_work(firms, draws):
+    taste, found = np.linspace(0.5, 1.5, draws)[:, None], []
+    for aggregate in False, True:
+        model = Model()
+        sellers = [model.player(f"firm {i}") for i in range(firms)]
+        prices = [seller.variable("price", 3, lb=0) for seller in sellers]
+        pulls = [np.exp(1 - taste * price) for price in prices]
+        total = 1 + sum(pull.sum(axis=1) for pull in pulls)
+        total = model.aggregate("total", total) if aggregate else total
+        for seller, price, pull in zip(sellers, prices, pulls, strict=True):
+            seller.maximize((price - 1) @ (pull / total[:, None]).sum(axis=0))
+        tape = model._current().derivation.operator.derivative._form._tape
+        jacobian = model.problem().jacobian(np.linspace(1, 2, 3 * firms))
+        found.append((jacobian.toarray(), len(tape.ops)))
+    np.testing.assert_allclose(found[1][0], found[0][0], atol=1e-13)
+    assert found[1][1] <= 1.5 * found[0][1]
