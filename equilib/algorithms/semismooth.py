@@ -5,8 +5,8 @@ complementarity problems, 1996. No merit function leads to a solution from every
 starts again with other ones, as that of Munson, Facchinei, Ferris, Fischer and Kanzow (2001) does.
 """
 
-from collections.abc import Generator, Iterator
-from itertools import chain, islice
+from collections.abc import Iterator
+from itertools import islice
 from typing import ClassVar
 
 import numpy as np
@@ -14,14 +14,12 @@ from pydantic import Field
 
 from equilib._support.arrays import Vector
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
-from equilib.algorithms.nonsmooth.descent import Descent, Style
+from equilib.algorithms.nonsmooth.benchmark import follow_benchmark
+from equilib.algorithms.nonsmooth.descent import Descent, Options
 from equilib.kkt.box_vi import BoxVI
 from equilib.status import Status, Stop
 
 _STEPS = 100  # For one descent. One that needs more is crawling, and another start is cheaper.
-_BALANCED = 1e-2  # An equation of a benchmark holds this well, relative to its terms.
-_STAGES = 40  # Each costs two Newton steps. With more, another plan is cheaper.
-_NEAR = 0.5  # In one stage, no variable may move by more than this share of its size.
 _GROPES = 60  # Enough to double a variable by ten orders, and then to halve it to a percent.
 
 
@@ -39,50 +37,24 @@ class Semismooth(Algorithm):
     def iterate(self, task: Task) -> Iterator[Iterate]:
         vi = task.vi
         start = vi.project(np.zeros(vi.size)) if task.start is None else task.start
-        first, plans = Descent(task, start, Style()), []
-        if 2 * np.count_nonzero(first.errors()[: vi.n] > _BALANCED) <= vi.n:
-            if (near := (yield from _follow_the_shock(task, first))) is not None:
-                plans = [(near, Style())]
-            else:  # Next best: an answer that is off the bounds wherever the benchmark is.
-                free = (vi.lower < start) & (start < vi.upper)
-                plans = [(start, Style(free=free)), (start, Style(free=free, users_units=True))]
-        for z, style in islice(chain(plans, _plans(vi, start)), None if self.restarts else 1):
-            yield from map(Iterate, islice(Descent(task, z, style), _STEPS))
+        near = yield from follow_benchmark(task, start)
+        for z, options in islice(_plans(vi, near), None if self.restarts else 1):
+            yield from map(Iterate, islice(Descent(task, z, options), _STEPS))
         raise Stop(Status.NUMERICAL_ERROR, "semismooth is stuck at a minimum of its merit.")
 
     def finish(self, task: Task, z: Vector, rest: Iterator[Iterate]) -> Iterator[Iterate]:
-        yield Iterate(Descent(task, task.vi.project(z), Style(weight=1.0)).refine(), polished=True)
+        yield Iterate(
+            Descent(task, task.vi.project(z), Options(weight=1.0)).refine(), polished=True
+        )
 
 
-def _plans(vi: BoxVI, start: Vector) -> Iterator[tuple[Vector, Style]]:
+def _plans(vi: BoxVI, start: Vector) -> Iterator[tuple[Vector, Options]]:
     """Where to descend from, and how. The start is left only when nothing has come of it."""
-    yield start, Style()
-    yield start, Style(users_units=True)
-    yield start, Style(keeps_off=0.1)
-    yield _grope(vi, start), Style()
-    yield vi.project(np.zeros(vi.size)), Style()
-
-
-def _follow_the_shock(task: Task, descent: Descent) -> Generator[Iterate, None, Vector | None]:
-    """From a benchmark, in which most equations hold, bring in the others' errors by stages.
-
-    One leap could land at a distant solution, such as that in which nothing is made or bought.
-    """
-    z, shock, first = descent.z, descent.imbalance(), descent.lengths
-    done, stride = 0.0, 1.0
-    for _ in range(_STAGES):
-        goal = min(1.0, done + stride)
-        stage = Descent(task, z, Style(weight=1.0), relief=(1 - goal) * shock)
-        room = _NEAR * np.maximum(first, stage.lengths)
-        room[task.vi.n :] = np.inf  # A start need not bring multipliers.
-        if (move := stage.full_step(room)) < np.inf and stage.full_step(room) < np.inf:
-            yield Iterate(z := stage.z)
-            if goal == 1:
-                return z
-            done, stride = goal, stride * (2 if move < _NEAR / 3 else 1)
-        elif (stride := (goal - done) / 3) < 1e-5:
-            break
-    return None
+    yield start, Options()
+    yield start, Options(users_units=True)
+    yield start, Options(keeps_off=0.1)
+    yield _grope(vi, start), Options()
+    yield vi.project(np.zeros(vi.size)), Options()
 
 
 def _grope(vi: BoxVI, z: Vector) -> Vector:

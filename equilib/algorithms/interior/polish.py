@@ -7,8 +7,6 @@ one. The `error` of a point is the mean of its natural residual, |z - project(z 
 """
 
 from collections.abc import Iterator
-from contextlib import suppress
-from itertools import islice
 
 import numpy as np
 
@@ -28,10 +26,9 @@ _EXACT, _ROUNDING, _CONVERGED = 1e-17, 1e-16, 1e-15  # Errors below, at and just
 _PROGRESS = 0.8  # A step must cut the number of changes to about this share.
 _FEW = 8  # Among so few changes, a rise says nothing.
 _BLOWN_UP, _HARMLESS = 1e3, 1e-5  # An error grown by this factor, from at least this, is hopeless.
-_TRIES = 3  # Each costs factorisations, so there are only so many before the end, and after it.
+_TRIES = 3  # Each costs factorisations, so there are only so many before the end.
 _BETWEEN_TRIES = 1e-4  # mu must fall by this factor: two or three iterations.
 _EASY_DROP, _EASY_PAIRS, _EASY_ROWS = 1e2, 3000, 0.1  # See PolishSchedule.
-_STEPS_ON = 3  # Interior-point steps, which gain about as much as _BETWEEN_TRIES.
 
 
 def polish(task: Task, z: Vector, max_steps: int, mu: float = np.nan) -> Iterator[Iterate]:
@@ -95,28 +92,6 @@ class PolishSchedule:
         if self._left and mu < self._below:
             self._below, self._left = _BETWEEN_TRIES * mu, self._left - 1
             yield from polish(self._task, z, _EARLY_STEPS, mu * self._task.vi.cost_unit)
-
-
-def final_polish(task: Task, z: Vector, rest: Iterator[Iterate]) -> Iterator[Iterate]:
-    """Polish an interior point. If that fails while some bound is still undecided, step on first.
-
-    Within the tolerance, an undecided bound can leave x off by the root of the tolerance.
-    """
-    vi = task.vi
-    for _ in range(_TRIES):
-        for iterate in polish(task, z, FINAL_STEPS):
-            yield iterate
-            if iterate.polished:
-                return
-        if abs(z - vi.project(z - vi.operator(z))).max() <= 10 * task.tol:
-            return
-        further = None
-        with suppress(Stop):
-            for further in islice(rest, _STEPS_ON):
-                yield further
-        if further is None or further.polished:
-            return
-        z = further.z
 
 
 @kernel

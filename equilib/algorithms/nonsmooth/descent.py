@@ -29,7 +29,7 @@ _HALVINGS = 6  # A still shorter step says that the direction is poor, so anothe
 _GROWTHS = (10.0, 1.0, 0.25)  # Caps on a wild step, in multiples of each unknown.
 
 
-class Style(NamedTuple):
+class Options(NamedTuple):
     """What can differ from one descent to the next."""
 
     weight: float = 0.8  # Of the plain function, beside the penalty.
@@ -46,7 +46,7 @@ class _Trial(NamedTuple):
 class Descent:
     """An iterator over points that solve T(z) = `relief` ever better. It ends when it is stuck."""
 
-    def __init__(self, task: Task, z: Vector, style: Style, relief: Vector | float = 0.0) -> None:
+    def __init__(self, task: Task, z: Vector, style: Options, relief: Vector | float = 0.0) -> None:
         self._newton, self._vi, self._style, self._relief = task.newton, task.vi, style, relief
         self._recent = deque([self._at(z)], _MEMORY)
         self._best, self._idle = self._recent[0], 0

@@ -1,0 +1,84 @@
+"""The first interior point: as deep inside the bounds as the start is far from a solution."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from equilib._support.arrays import Vector
+from equilib.algorithms.nonlinear.balancing import Balancer, Scales
+from equilib.algorithms.nonlinear.point import Bounds, Point
+from equilib.algorithms.nonlinear.roles import Roles
+from equilib.kkt.box_vi import BoxVI
+from equilib.kkt.local_units import magnitudes
+from equilib.linsolvers.matrix import KKTMatrix
+from equilib.status import Status, Stop
+
+_DEPTH = 0.1  # In lengths, for a start that is no better than a guess.
+_LEAST_DEPTH = 1e-10
+_TENFOLD_STEPS = 12  # So many span the units that people use.
+_JUMP = 100.0  # T may be this many times larger inside than at the start.
+_HALVINGS = 40  # So many span twelve orders.
+_FAINT = 10.0  # A gradient is fading if it falls faster than this power of the distance.
+
+
+def out_of_the_flat(vi: BoxVI, roles: Roles, z: Vector) -> Vector:
+    """Bring back the players' variables that start far out, where their costs have levelled off.
+
+    There the gradient points back to the bound, but is concave and faint, or has underflowed.
+    """
+    inwards = np.where(z - vi.lower <= vi.upper - z, 1.0, -1.0)
+    bound = np.where(inwards > 0, vi.lower, vi.upper)
+    moved, may_move = z, roles.is_chosen & np.isfinite(bound) & (z != bound)
+    for _ in range(_HALVINGS if may_move.any() else 0):
+        if not np.isfinite(value := vi.operator(moved)).all():
+            break
+        vi.linearize(moved)
+        fading = -_own_slopes(vi.matrix)[: vi.size] * abs(moved - bound)
+        is_flat = (inwards * value > 0) & (_FAINT * abs(value) < fading)
+        if (value == 0).any():
+            is_flat |= (value == 0) & (magnitudes(vi.matrix).times(np.ones(vi.size)) == 0)
+        if not (is_flat := is_flat & may_move).any():
+            return moved
+        moved = np.where(is_flat, (moved + bound) / 2, moved)
+    return z
+
+
+def _own_slopes(matrix: KKTMatrix) -> Vector:
+    """The diagonal, with what passes through the aggregates."""
+    whole, kept = matrix.tocsr(), matrix.n + matrix.m
+    if not matrix.r:
+        return whole.diagonal()
+    return whole.diagonal() - whole[:, kept:].multiply(whole[kept:].T).sum(axis=1)
+
+
+def _distance(vi: BoxVI, roles: Roles, z: Vector, value: Vector, scales: Scales) -> Vector:
+    """How far each unknown is from meeting its own equation or resting on its bound, in lengths."""
+    room = (z - vi.upper) / scales.length, (z - vi.lower) / scales.length
+    return abs(np.clip(value / scales.force, *room)) * roles.free
+
+
+def interior_start(
+    vi: BoxVI,
+    operator: Callable[[Vector], Vector],
+    roles: Roles,
+    bounds: Bounds,
+    balancer: Balancer,
+    start: Vector,
+) -> Point:
+    scales = balancer.at(start, value := operator(start))
+    error = float(_distance(vi, roles, start, value, scales).max())
+    depth = min(_DEPTH, max(_LEAST_DEPTH, error))
+    room = np.where(roles.is_multiplier, scales.length, np.minimum(scales.length, scales.size))
+    for margin in (depth * room * roles.free * 0.1**k for k in range(_TENFOLD_STEPS)):
+        z = np.minimum(np.maximum(start, vi.lower + margin), vi.upper - margin)
+        if abs((value := operator(z)) / scales.force)[roles.free].max(initial=0) < _JUMP:
+            break
+    else:
+        raise Stop(Status.NUMERICAL_ERROR, "F is not finite, or jumps, just inside the bounds.")
+    scales = balancer.at(z, value)
+    # A bound so large that the margin is lost beside it keeps its slack all the same.
+    slack = np.maximum(bounds.along(z) - bounds.sign * bounds.limit, margin[bounds.unknown])
+    length, push = scales.length[bounds.unknown], bounds.along(value)
+    dual = np.maximum(push, 0) * np.minimum(1, length / slack)
+    dual += depth * scales.cost[bounds.unknown] / np.maximum(slack, length)
+    return Point(z, value, slack, np.maximum(dual, abs(push) * bounds.of_multiplier))
