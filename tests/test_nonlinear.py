@@ -42,10 +42,7 @@ def test_cournot(jacobian, start, shared, answer):
     solution = equilib.solve(
         NonlinearVI(guarded, 5, jacobian=jacobian, lb=0, **shared), start=start
     )
-    assert (solution.status, solution.algorithm) == (
-        "solved",
-        "newton" if start is None else "semismooth",
-    )
+    assert (solution.status, solution.algorithm) == ("solved", "newton")
     assert solution.x == pytest.approx(answer, abs=1e-6)
     assert solution.nu == pytest.approx([18.195671651] if shared else [], abs=1e-6)
 

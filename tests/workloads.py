@@ -20,16 +20,17 @@ TWO_LINKS = problems.Network([1, 1], [2, 2], 1, [1, 2])
 
 
 def nonlinear_model():
-    model = equilib.Model()
+    model, choices = equilib.Model(), []
     for name in "ab":
         player = model.player(name)
-        x = player.variable("x", lb=0)
-        player.maximize(np.log(x) - x)
+        choices.append(player.variable("x", lb=0))
+        player.maximize(np.log(choices[-1]) - choices[-1] * choices[0])
     return model
 
 
 def everything_else():
     nonlinear_model().solve()
+    nonlinear_model().solve("best-response")
     for game in problems.traffic(), problems.harker():
         for algorithm in AFFINE:
             game.verify(solve(game, algorithm).x)

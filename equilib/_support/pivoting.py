@@ -249,3 +249,15 @@ def _read(origin: Vector, parts: Indices, dictionary: _Dictionary) -> Vector:
         if slot < size:
             z[parts[part, 0]] += parts[part, 1] * table[slot, size + 1]
     return z
+
+
+@allocating_kernel
+def solve_small_lcp(M: Vector, q: Vector, lower: Vector, upper: Vector) -> tuple[bool, Vector]:
+    """Whether a solution is found, and that solution. For kernels: it cannot be interrupted."""
+    origin, parts, table = _standard_form(M, q, lower, upper)
+    size = len(table)
+    dictionary = _Dictionary(table, np.arange(2 * size + 1), np.arange(2 * size + 1))
+    scratch = np.empty(size + 2), np.empty(size), np.empty(size, np.int64)
+    most = _LEAST_PIVOTS + _PIVOTS_PER_ROW * size
+    state = _follow(dictionary, _CycleTest(0, 0, 0, 0), 2 * size, 2 * size, most, *scratch)[0]
+    return state == FOUND, _read(origin, parts, dictionary)

@@ -1,30 +1,33 @@
 """Best-response dynamics, with proximal damping.
 
-F. Facchinei and J.-S. Pang, Nash equilibria: the variational approach, 2010. Prices follow the
-extrapolated step of Chambolle and Pock, 2011.
+F. Facchinei and J.-S. Pang, Nash equilibria: the variational approach, 2010.
 """
 
 from collections.abc import Iterator
-from itertools import islice
+from itertools import count, islice
 from typing import ClassVar, Literal
 
 import numpy as np
 import scipy.sparse as sp
 from pydantic import Field
 
-from equilib._support.arrays import Mask, Vector
+from equilib._support.arrays import Vector
 from equilib._support.jit import library
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
+from equilib.algorithms.interior.polish import FINAL_STEPS, polish
+from equilib.algorithms.nonlinear.rounds import Game
 from equilib.algorithms.pd_ipm import PrimalDualIPM
-from equilib.algorithms.pivoting.responses import Responses
+from equilib.errors import UnsupportedProblem
 from equilib.kkt.box_vi import BoxVI
 from equilib.kkt.newton_system import NewtonSystem
 from equilib.kkt.points import assess
 from equilib.problems.vi import AffineVI
 from equilib.status import Status, Stop
 
-_PRICE_STEP = 0.5  # Half of what a row alone could bear, since all move at once.
 _MOST_DAMPING = 100.0  # With more, players would hardly move at all.
+# Play can take thousands of rounds over its last digits. So after this many, once the relative move
+# is this small, Newton's steps on the active set are tried; and again whenever the rounds double.
+_LONG_PLAY, _SETTLED = 200, 1e-4
 _AT_REST = 1e-11  # A relative move that is only rounding in the responses.
 
 
@@ -32,7 +35,7 @@ class BestResponse(Algorithm):
     """Players take turns at their best response, with prices on shared constraints."""
 
     name: ClassVar[str] = "best-response"
-    needs: ClassVar[frozenset[Need]] = frozenset({Need.AFFINE, Need.PLAYERS, Need.MONOTONE})
+    needs: ClassVar[frozenset[Need]] = frozenset({Need.PLAYERS, Need.MONOTONE})
     default_max_iter: ClassVar[int] = 20_000
     patience: ClassVar[int] = 200
 
@@ -47,54 +50,36 @@ class BestResponse(Algorithm):
     )
 
     def iterate(self, task: Task) -> Iterator[Iterate]:
-        vi, n, players = task.vi, task.vi.n, task.vi.problem.players
-        assert players is not None
-        shared = players.sharing(vi.bare_rows) & (vi.lower[n:] < vi.upper[n:])
-        textbook = self.shared == "constraints"
-        priced, forgiven = shared & (not textbook), shared & textbook
+        vi, textbook = task.vi, self.shared == "constraints"
+        if textbook and not (vi.is_affine and vi.problem.players):
+            raise UnsupportedProblem("shared='constraints' needs a quadratic game. Use 'prices'.")
         z = vi.project(np.zeros(vi.size)) if task.start is None else task.start
-        game = Responses(vi, priced, _nearest_feasible(vi, z[:n]) if forgiven.any() else z[:n])
-        game.prices[priced] = z[n:][priced]
-        magnitudes = abs(vi.rows)
-        price_steps = np.where(priced, _PRICE_STEP / magnitudes.sum(axis=1), 0.0)
-        caution, damping = _PRICE_STEP * (priced @ magnitudes), self.damping or 0.0
-        watch = _CycleWatch(z)
-        while True:
-            before, slacks = game.x.copy(), game.slacks.copy()
-            if self._play_round(game, caution + damping, forgiven):
-                prices = game.prices - price_steps * (2 * game.slacks - slacks)
-                game.prices[priced] = np.maximum(prices, vi.lower[n:])[priced]
-                z = np.concatenate([game.x, game.prices + game.multipliers])
+        game = Game(task, z, textbook, at_once=self.order == "jacobi")
+        if game.has_forgiven_rows:
+            z = np.r_[_nearest_feasible(vi, z[: vi.n]), z[vi.n :]]
+        damping, watch = self.damping or 0.0, _CycleWatch(z)
+        polish_at = _LONG_PLAY
+        for rounds in count(1):
+            if (after := game.play(z, damping)) is None:
+                trouble = "A player has no best response"
+            else:
+                before, z = z[: vi.n], after
                 yield Iterate(z)
-                if forgiven.any() and abs(game.x - before).max() <= _AT_REST * (
-                    1 + abs(before).max()
-                ):
-                    yield from _judge_rest_point(vi, game.x)
+                moved = abs(z[: vi.n] - before).max() / (1 + abs(before).max())
+                if game.has_forgiven_rows and moved <= _AT_REST:
+                    yield from _judge_rest_point(vi, z[: vi.n])
                     return
+                if rounds >= polish_at and moved <= _SETTLED and not textbook:
+                    polish_at = 2 * rounds
+                    yield from polish(task, z, FINAL_STEPS)
                 if not watch.is_cycling(z, window=int(20 * (1 + damping))):
                     continue
                 trouble = "Play cycles"
-            else:
-                trouble = "A player has no best response"
             if self.damping is not None or damping > _MOST_DAMPING:
-                remedy = "more damping" if self.damping is not None else "'douglas-rachford'"
+                other = "'douglas-rachford'" if vi.is_affine else "'newton'"
+                remedy = other if self.damping is None else "more damping"
                 raise Stop(Status.DIVERGED, f"{trouble} with damping {damping:g}. Try {remedy}.")
             damping = max(3 * damping, 0.5)
-
-    def _play_round(self, game: Responses, damping: Vector, forgiven: Mask) -> bool:
-        moves = []
-        for player in game.players:
-            move = game.best_move(player, damping, forgiven)
-            if move is None:
-                return False
-            if self.order == "jacobi":
-                moves.append((player, move))
-            else:
-                game.apply(player, move)
-        # Moves that each respect a shared row can break it together, but their average cannot.
-        for player, move in moves:
-            game.apply(player, move / len(moves) if forgiven.any() else move)
-        return True
 
 
 class _CycleWatch:

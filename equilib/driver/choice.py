@@ -55,7 +55,7 @@ def _unmet(needs: frozenset[Need], problem: VI) -> Need | None:
     for need in needs - _GENERAL:
         if (specialty := problem._specialty()) is None or specialty.need != need.name:
             return need
-    return Need.PLAYERS if Need.PLAYERS in needs and problem.players is None else None
+    return Need.PLAYERS if Need.PLAYERS in needs and problem._owners_of_x() is None else None
 
 
 def _fitting(problem: VI, having: Need | None) -> list[str]:
@@ -79,15 +79,15 @@ def automatic(
     suits neither, since it shows no progress before its end.
     """
     size = problem.n + len(problem.b) + len(problem.h)
+    responses: list[tuple[type[Algorithm], str]] = []
+    if problem._owners_of_x() is not None and not linsolver_named:
+        responses = [(algorithms.BestResponse, "players who take turns need no monotonicity")]
     if not isinstance(problem, AffineVI):
-        nonlinear: list[tuple[type[Algorithm], str]] = [
-            (algorithms.Newton, "its interior steps need no good start"),
-            (algorithms.Semismooth, "it makes the most of a start"),
-        ]
+        newton = algorithms.Newton, "the operator is nonlinear"
         if linsolver_named or (specialty := problem._specialty()) is None:
-            return nonlinear[::-1] if warm else nonlinear
+            return [newton, (algorithms.Semismooth, "it can step along the bounds"), *responses]
         own = algorithms.get(specialty.algorithm), specialty.reason
-        return [own, *nonlinear[: size <= specialty.fallback_up_to]]
+        return [own, newton] if size <= specialty.fallback_up_to else [own]
     interior: list[tuple[type[Algorithm], str]] = [
         (algorithms.PrimalDualIPM, "the operator is affine"),
         (algorithms.LogDomainIPM, "it follows the central path more closely"),
@@ -96,4 +96,4 @@ def automatic(
         return [(algorithms.Lemke, "the problem is affine and very small"), *interior]
     if size <= _PIVOT_LAST_UP_TO:
         return [*interior, (algorithms.Lemke, "it needs no monotonicity")]
-    return interior
+    return interior + responses
