@@ -33,6 +33,7 @@ nav:
   - Tutorials:
       - tutorials/power.md
       - tutorials/platoon.md
+      - tutorials/merge.md
       - tutorials/calibration.md
       - tutorials/trade.md
   - Stating a problem:
