@@ -129,6 +129,20 @@ def test_a_continuum_is_one_member(problem, count, continua):
     assert sum("continuum" in " ".join(solution.notes) for solution in found) == continua
 
 
+@pytest.mark.slow
+def test_price_rays_stay_apart_although_they_near_each_other():
+    """Only the relative price matters, and three of those clear the market."""
+
+    def excess(p):
+        return (
+            np.array([p[1], -p[0]]) / p.sum() * np.prod(p[0] / p.sum() - np.array([0.2, 0.5, 0.7]))
+        )
+
+    found = solve_all(mcp(excess, 1e-6, np.inf, n=2))
+    shares = {round(solution.x[0] / solution.x.sum(), 4) for solution in found}
+    assert shares >= {0.2, 0.5, 0.7}
+
+
 def test_one_solve_settles_a_monotone_problem(monkeypatch):
     monkeypatch.setattr(search, "ActiveSetTree", None)
     units = 10.0 ** np.arange(-6, 7, 6)
@@ -140,6 +154,13 @@ def test_one_solve_settles_a_monotone_problem(monkeypatch):
         found = solve_all(problem, most=1)
         assert (len(found), found.complete) == (1, True)
         assert why in found.message
+
+
+@pytest.mark.parametrize("units", [[1e12, 1e12], [1e18, 1e18], [1e15, 1], [1e-15, 1e15]])
+def test_a_matrix_that_is_small_only_by_its_units(units):
+    found = solve_all(lcp(np.array([[1, -2], [-2, 1]]) / units, [1, 1]))
+    assert found.complete
+    assert_lists(found, [[0, 0], [1, 1]], 1 / np.array(units))
 
 
 def test_no_equilibrium():
@@ -195,7 +216,9 @@ def test_limits_keep_what_was_found():
     assert "callback" in solve_all(THREE, callback=lambda _: True).message
 
 
-@pytest.mark.parametrize("options", [{"most": 0}, {"most": 1.5}, {"time_limit": -1}, {"seed": -1}])
+@pytest.mark.parametrize(
+    "options", [{"most": 0}, {"most": 1.5}, {"time_limit": -1}, {"seed": -1}, {"limit": 3}]
+)
 def test_bad_limits(options):
     with pytest.raises(equilib.InvalidOption, match=next(iter(options))):
         solve_all(THREE, **options)

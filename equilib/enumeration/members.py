@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from equilib._support.arrays import Vector
+from equilib.derivatives.pseudoinverse import probe
 from equilib.driver.solution import Solution
 from equilib.problems.vi import VI
 from equilib.verdict.check import check
@@ -13,8 +14,8 @@ from equilib.verdict.check import check
 _SAME = 1e-7  # A distance. Newton's method leaves copies of one simple root much nearer than this.
 _APART = 1e-2  # A distance. Copies of a multiple root differ by some root of the tolerance.
 _TOUCHING = 1e-4  # A distance. Solutions that bisection follows down to it are not isolated.
+_NUDGE = 0.2  # Relative. Even a small part of it along a continuum leads further than _APART.
 _NEIGHBOURS = 3  # The members that a new solution is tested against.
-_BISECTIONS = 1  # Of both halves, so that each of them must lead into a continuum.
 _NEARER = 0.8  # A half circle's middle is 0.71 of its diameter from either end.
 
 
@@ -62,13 +63,10 @@ class Members:
         for rank, (_, other, component) in enumerate(near):
             # Bisection is dear, so beyond the nearest it needs some sign of a continuum.
             may_curve = rank == 0 or component.is_continuum or bool(joined)
-            bisections = 0 if component.is_continuum else _BISECTIONS
-            if self._segment_solves(other, z) or (
-                may_curve and self._curve_solves(z, other, bisections)
-            ):
+            if self._segment_solves(other, z) or (may_curve and self._curve_solves(z, other)):
                 joined.append(component)
         if not joined:
-            self.components.append(Component([solution]))
+            self.components.append(Component([solution], self._has_neighbours(z)))
             return True
         joined.sort(key=self.components.index)
         kept = self.merge(joined)
@@ -84,6 +82,15 @@ class Members:
             self.components.remove(other)
         return kept
 
+    def _has_neighbours(self, z: Vector) -> bool:
+        """Whether a nudge leads to another solution, on a curve through z."""
+        n, nudged = len(self._units), z.copy()
+        nudged[:n] += _NUDGE * probe(n) * np.maximum(self._units, abs(z[:n]))
+        nudged[:n] = np.clip(nudged[:n], self._problem.lb[:n], self._problem.ub[:n])
+        if (other := self._project(nudged)) is None:
+            return False
+        return self.distance(z, other) > _APART and self._curve_solves(z, other)
+
     def _segment_solves(self, first: Vector, second: Vector) -> bool:
         """The verdict on points between them, which is the same in any units."""
         cuts = np.cumsum([self._problem.n, len(self._problem.b)])
@@ -93,22 +100,25 @@ class Members:
                 return False
         return True
 
-    def _curve_solves(self, first: Vector, second: Vector, bisections: int) -> bool:
-        """Whether the midpoints keep projecting onto solutions in between.
+    def _curve_solves(self, first: Vector, second: Vector) -> bool:
+        """Whether solutions lead from halfway between them right up to each."""
+        middle = self._bisect(first, second)
+        return middle is not None and all(self._leads_to(end, middle) for end in (first, second))
 
-        Both halves are bisected so many times, and the half at `first` until nothing is left of it.
-        """
-        if bisections < -_BISECTIONS and self.distance(first, second) < _TOUCHING:
-            return True
+    def _leads_to(self, end: Vector, point: Vector) -> bool:
+        while (nearer := self._bisect(end, point)) is not None:
+            if self.distance(end, point := nearer, floor=_TOUCHING) < _TOUCHING:
+                return True
+        return False
+
+    def _bisect(self, first: Vector, second: Vector) -> Vector | None:
+        """A solution near their midpoint, if there is one."""
         start = np.where(abs(first) < abs(second), first, second)  # A multiplier may be vast.
         start[: len(self._units)] = (first + second)[: len(self._units)] / 2
         if (middle := self._project(start)) is None:
-            return False
-        lengths = [self._length(middle - end) for end in (first, second)]
-        halves = [first, second] if bisections > 0 else [first]
-        return max(lengths) <= _NEARER * self._length(first - second) and all(
-            self._curve_solves(end, middle, bisections - 1) for end in halves
-        )
+            return None
+        longer = max(self._length(middle - end) for end in (first, second))
+        return middle if longer < _NEARER * self._length(first - second) else None
 
     def _length(self, offset: Vector) -> float:
         return float(np.linalg.norm(offset[: len(self._units)] / self._units))

@@ -1,5 +1,6 @@
 """`solve_all`: one solve, then a proof that it is the only one, all active sets, or many starts."""
 
+import warnings
 from dataclasses import replace
 from math import inf
 from typing import Any, ClassVar
@@ -14,6 +15,7 @@ from equilib._support.options import Options
 from equilib._support.terminal import show_line
 from equilib.algorithms import Algorithm
 from equilib.derivatives.pseudoinverse import probe
+from equilib.driver.messages import ILL_CONDITIONED, warn_caller
 from equilib.driver.solution import Solution
 from equilib.driver.solver import solve
 from equilib.enumeration.active_sets import ActiveSetTree, Face, count_rows
@@ -22,7 +24,7 @@ from equilib.enumeration.equilibria import Equilibria
 from equilib.enumeration.members import Component, Members, stacked
 from equilib.enumeration.monotone import is_isolated, monotonicity
 from equilib.enumeration.starts import Starts
-from equilib.errors import InvalidProblem
+from equilib.errors import InvalidOption, InvalidProblem, suggest
 from equilib.linsolvers import LinearSolver
 from equilib.problems.vi import VI, AffineVI
 from equilib.status import Status
@@ -36,6 +38,7 @@ _NEW_PER_START = 3  # Each deflation of one start finds less than the one before
 _ITERATIONS = 50  # For `auto` from one of many starts. Another start is cheaper than persisting.
 _TILT = 1e-6  # Of an equation's terms: well above the tolerance, and small beside any price.
 _QUIET = 1.0  # Seconds before progress shows.
+_OPTIONS = ("algorithm", "linsolver", "tol", "max_iter", "callback", "verbose", "threads")
 _CONTINUUM = "stands for a continuum of equilibria."
 
 
@@ -65,9 +68,12 @@ class Search:
         **options: Any,
     ) -> None:
         self._limits = _Limits(most=most, time_limit=time_limit, seed=seed)
+        for key in options.keys() - _OPTIONS:
+            known = [*_Limits.model_fields, "start", *_OPTIONS]
+            raise InvalidOption(f"solve_all has no option {key!r}. {suggest(key, known)}")
         self._problem, self._options = problem, options
         self._began = self._shown = clock()
-        self._first = first = solve(problem, start=start, time_limit=time_limit, **options)
+        self._first = first = _solve_quietly(problem, start=start, time_limit=time_limit, **options)
         self._variables = variables or problem.n
         self._centre = stacked(first)
         if first.status not in (Status.SOLVED, Status.SADDLE):  # The point may be far out.
@@ -95,6 +101,8 @@ class Search:
             if component.is_continuum:
                 notes.append(f"Equilibrium {len(members)} {_CONTINUUM}")
                 solution = replace(solution, notes=(*solution.notes, f"This point {_CONTINUUM}"))
+            elif ILL_CONDITIONED in solution.notes:
+                warn_caller(ILL_CONDITIONED)
             members.append(solution)
         if complete and notes:
             complete, why = False, "a continuum is listed as one point, but nothing else is missing"
@@ -222,7 +230,7 @@ class Search:
             options["max_iter"] = _ITERATIONS
         if (limit := self._limits.time_limit) is not None:
             options["time_limit"] = max(0.0, limit - (clock() - self._began))
-        solution = solve(problem, start=start, **options)
+        solution = _solve_quietly(problem, start=start, **options)
         if solution.status is Status.STOPPED:
             raise _Interrupted("the callback's request")
         return solution
@@ -242,6 +250,13 @@ class Search:
         if clock() > max(self._began + _QUIET, self._shown + _QUIET / 10):
             self._shown = clock()
             show_line(f"solve_all: {found:,} found, {progress}, {clock() - self._began:.0f} s")
+
+
+def _solve_quietly(problem: VI, **options: Any) -> Solution:
+    """Any point of a continuum looks ill-conditioned, so that warning waits for the final list."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ILL_CONDITIONED[:40])
+        return solve(problem, **options)
 
 
 def solve_all(
@@ -276,6 +291,8 @@ def solve_all(
     >>> [solution.x.round(6).tolist() for solution in found], found.complete
     ([[0.0, 3.0], [1.0, 1.0], [3.0, 0.0]], True)
     """
+    if type(problem).__name__ == "Model":
+        raise InvalidProblem("problem must be a VI or a game. For a model, call model.solve_all().")
     limits: dict[str, Any] = {"most": most, "time_limit": time_limit, "seed": seed}
     return Search(
         problem, None, algorithm=algorithm, linsolver=linsolver, **limits, **options
