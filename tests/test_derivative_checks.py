@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import equilib
 from equilib import AffineVI, sensitivity, solve
+from equilib.derivatives.sensitivity import Sensitivity
 from equilib.linsolvers import Factorization, LinearSolver
 
 VECTORS = ("f", "b", "h", "lb", "ub")
@@ -217,13 +218,24 @@ def test_equations_and_unknowns_in_units_of_their_own(seed, singular):
     x, rate, weights = rng.normal(size=(3, n))
     problem = AffineVI(rows[:, None] * K * columns, -rows * (K @ x))
     with listening():
-        d = equilib.derivatives.sensitivity.Sensitivity(problem, x / columns)
+        d = Sensitivity(problem, x / columns)
     assert d.exists != singular
     tangent = columns * d.jvp(f=-rows * (K @ rate)).x
     np.testing.assert_allclose(K @ tangent, K @ rate, atol=1e-5)
     np.testing.assert_allclose(
         K.T @ (rows * d.vjp(columns * (K.T @ weights))["f"]), -K.T @ weights, atol=1e-5
     )
+
+
+def test_curvature_that_is_tiny_only_by_its_units():
+    """Outputs in millions and prices in millionths, beside an idle pair and an entry of residue."""
+    W = np.diag([2e-13, 8e-13, 6e-13, 0, 6e-13, 0])
+    G = np.array([[0, 5e6, 0, 0, 1e-30, 0], [1, 1, 1, 0, 0, 0], [0, 0, 0, 1, 1, 1]])
+    x, lam = np.full(6, 1e6), np.array([1e-13, 1e-6, 0])
+    problem = AffineVI(W, G.T @ lam - W @ x, G=G, h=-G @ x)
+    with listening():
+        tangent = Sensitivity(problem, np.r_[x, lam]).jvp(h=[0, -1, 0])
+    assert tangent.x[:3] == pytest.approx([0.75, 0, 0.25])
 
 
 def test_a_null_space_that_the_transpose_lacks():
@@ -340,6 +352,30 @@ def test_a_tie_of_a_row_and_bounds(n, algorithm):
                 call()
 
 
+@pytest.mark.parametrize("algorithm", ["auto", "lemke", "pd-ipm"])
+def test_two_marginal_plants_of_equal_cost(algorithm):
+    """At an end of the set of answers one plant is idle at no price. That is no kink in totals."""
+    model, costs = equilib.Model(), np.array([10, 20, 20, 50])
+    demand, operator = model.parameter("demand", 150.0), model.player("operator")
+    q = operator.variable("q", 4, lb=0, ub=[100, 60, 60, 100])
+    operator.minimize(costs @ q)
+    operator.constrain("balance", q.sum() == demand)
+    with silently():
+        found = model.solve(algorithm).derivative(np.stack([costs @ q, q.sum()]), demand)
+    assert found == pytest.approx([20, 1])
+    demand.value = 100.0
+    with pytest.warns(UserWarning, match="one-sided"):
+        model.solve(algorithm).derivative(costs @ q, demand)
+
+
+def test_rescaling_the_balances_breaks_no_tie():
+    data = network(np.random.default_rng(1))
+    problem = AffineVI(**data)
+    with silently():
+        tangent = sensitivity(problem, solve(problem)).jvp(G=0.3 * data["G"], h=0.3 * data["h"])
+    assert tangent.x == pytest.approx(0 * tangent.x, abs=1e-10)
+
+
 def test_bounds_that_part_at_no_price():
     problem = AffineVI(np.eye(2), [-1, -3], lb=1, ub=1)
     d = sensitivity(problem, solve(problem))
@@ -390,6 +426,7 @@ def test_a_kink_in_a_parameter(function, value, shape):
     [
         (np.abs, -1e-9, -1),
         (np.floor, 2.5, 0),
+        (lambda w: np.maximum(w - 1.7e9, 0), 1.7e9 + 60, 1),
         (lambda w: np.maximum(w, 0) ** 2, 0.0, 0),
         (lambda w: np.logaddexp(w, 0), 0.0, 0.5),
         (lambda w: w + np.sqrt(np.array([0, 4]) * w), 1.0, 3),

@@ -10,7 +10,10 @@ derivative if these equations have a solution, and if that leaves each weakly ac
 it is: both t_k = u_k and (M t + c)_k = 0 there. Otherwise it comes with a `Fault`.
 """
 
+from contextlib import suppress
+from copy import copy
 from enum import Enum
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -74,6 +77,7 @@ class Linearization:
         self._matrix = judge.equations(np.where(self.fixed, bound, z)[: problem.n]).matrix
         self._signs = np.copysign(1.0, irregular := probe(len(z))) + irregular
         self._noise = _jacobian_error(problem, found.residuals.worst)
+        self._linsolver = linsolver
         self.system = System(self._matrix, ~self.fixed, linsolver, self._noise)
         vanishing = self._vanishing(np.where(self.fixed, value, z - bound), value, terms)
         self._pinned = judge.lower == judge.upper
@@ -104,7 +108,7 @@ class Linearization:
         """t, from c and from the rates of the bounds on x."""
         n, move = len(lb), np.zeros(len(change))
         move[:n] = np.where(self.at_upper[:n], ub, lb)
-        t, _, proof, kinks = self._solve(change, move, False)
+        t, _, proof, kinks = self._checked(change, move, False)
         kinks[:n] |= self._pinned_at_no_price[:n] & (lb != ub)
         if kinks.any():
             return t, Fault(Reason.KINK, self.name(kinks, bound=True))
@@ -115,13 +119,32 @@ class Linearization:
 
     def adjoint(self, weights: Vector) -> tuple[Vector, Vector, Fault | None]:
         """The gradient of weights't in c, and that in u."""
-        adjoint, value, proof, kinks = self._solve(weights, np.zeros(len(weights)), True)
+        adjoint, value, proof, kinks = self._checked(weights, np.zeros(len(weights)), True)
         fault = None
         if proof is not None:
             fault = Fault(Reason.NOT_UNIQUE, self.name(proof != 0))
         elif kinks.any():
             fault = Fault(Reason.KINK, self.name(kinks, bound=True))
         return adjoint, value * self.fixed, fault
+
+    def _checked(
+        self, change: Vector, move: Vector, transposed: bool
+    ) -> tuple[Vector, Vector, Vector | None, Mask]:
+        """As `_solve`. Where t is not unique, another t may leave the weak constraints alone."""
+        t, value, proof, kinks = self._solve(change, move, transposed)
+        if kinks.any() and proof is None and self.system.null_support(transposed).any():
+            with suppress(UnsupportedProblem):
+                _, _, conflict, others = self._opposite._solve(change, move, transposed)
+                kinks &= conflict is not None or others.any()
+        return t, value, proof, kinks
+
+    @cached_property
+    def _opposite(self) -> "Linearization":
+        """With the weak constraints active, not slack."""
+        twin = copy(self)
+        twin.fixed = self.fixed ^ self.weak
+        twin.system = System(self._matrix, ~twin.fixed, self._linsolver, self._noise)
+        return twin
 
     def _solve(
         self, change: Vector, move: Vector, transposed: bool
@@ -139,6 +162,8 @@ class Linearization:
         kinks = self.weak.copy()
         if kinks.any():
             error = self._perturbation(value, terms, 100 * self._noise)
+            if self.system.null_support(transposed).any():  # Its projections mix all entries.
+                error += self.system.rounding(terms) * self._signs
             allowed = self._effect(error, self.system.solve(error, transposed)[0], transposed)
             kinks &= abs(np.where(self.fixed, value, t - move)) > allowed
         return t, value, proof, kinks

@@ -26,6 +26,7 @@ _DEPENDENT = (
     "The constraints that bind are dependent, so their prices need not be unique. x has a "
     "derivative only along changes that keep those constraints consistent."
 )
+_ROUNDING = 1e-12  # Of a sum's terms.
 
 
 class Tangent(NamedTuple):
@@ -170,8 +171,8 @@ class Sensitivity:
         for name, given, row, price in zip("AG", (A, G), rows, prices, strict=True):
             if given is not None:
                 matrix = _shaped(name, as_matrix(name, given, problem.n), len(row))
-                force -= price @ matrix
-                row += matrix @ x
+                force[:] = _sum(force, -price @ matrix, abs(price) @ abs(matrix))
+                row[:] = _sum(row, matrix @ x, abs(matrix) @ abs(x))
         tangent, fault = self._tangent(change, _rate("lb", lb, n), _rate("ub", ub, n))
         self._warn(fault)
         return Tangent(*self._split(tangent))
@@ -234,6 +235,12 @@ def sensitivity(
 def _working(size: int) -> Iterator[None]:
     with one_blas_thread.unless_tiny(size), thread_pool.using(None), np.errstate(all="ignore"):
         yield
+
+
+def _sum(given: Vector, product: Vector, terms: Vector) -> Vector:
+    """What cancels, as when a whole row is rescaled, is exactly 0. Residue would break a tie."""
+    total = given + product
+    return np.where(abs(total) > _ROUNDING * (abs(given) + terms), total, 0.0)
 
 
 def _rate(name: str, value: Any, size: int) -> Vector:

@@ -31,7 +31,9 @@ from equilib.linsolvers.sparse_lu import SparseLU
 # Factors without pivoting lose as many digits as the shift leaves, so the first is near the root
 # of rounding. The last tells small singular values from zero, if the factors are good enough.
 _SHIFTS = (1e-9, 1e-7, 1e-5, 1e-12)
+_SPREAD = 1e-14  # Some tens of roundings.
 _PIVOT_THRESHOLD = 0.01  # The usual choice where stability matters more than fill.
+_LOST = 10 * _SHIFTS[0]  # A scaled diagonal entry that the shift would drown.
 _NEGLIGIBLE = 1e-6  # Of a null vector's largest entry.
 
 
@@ -135,6 +137,12 @@ class System:
             units[self._coupled] = 1 / self._form.scale[self._form.rows]
         return units
 
+    def rounding(self, terms: Vector) -> Vector:
+        """The error that a solve spreads from the largest of these terms over all equations."""
+        units, out = self.equation_units()[self._coupled], np.zeros(self._size)
+        out[self._coupled] = _SPREAD * units * (terms[self._coupled] / units).max(initial=0)
+        return out
+
     def _scaled(self, rhs: Vector, transposed: bool) -> Vector:
         scale, places = self._form.scale, self._form.columns if transposed else self._form.rows
         out = np.zeros(len(scale))
@@ -153,7 +161,7 @@ def _candidates(
 ) -> Iterator[tuple[_Form, LinearSolver, str]]:
     """What to factor and with what, and a note for when it comes to that."""
     size = matrix.n + matrix.m
-    form = _equilibrated(matrix, slice(size), slice(size))
+    form = _keeping_curvature(_equilibrated(matrix, slice(size), slice(size)))
     for linsolver, _ in [(named, "")] if named else choose(form.matrix):
         yield form, linsolver, f"auto fell back on {linsolver.name}"
     # Eliminating the aggregates would fill K, so they stay unknowns.
@@ -170,6 +178,23 @@ def _equilibrated(matrix: KKTMatrix, rows: slice, columns: slice) -> _Form:
     far = np.full(matrix.n + matrix.m, np.inf)
     scale = scaling.equilibrate(matrix, np.zeros(len(far)), -far, far)
     return _Form(scaling.scaled(matrix, scale), scale, rows, columns)
+
+
+def _keeping_curvature(form: _Form) -> _Form:
+    """Equilibration takes a diagonal that is tiny in the user's units for rounding, and leaves it
+    tiny, so that K looks singular. Begin again from a unit diagonal, if that loses less of it.
+    """
+
+    def lost(form: _Form) -> int:
+        diagonal = abs(form.matrix.tocsr().diagonal())
+        return int(np.count_nonzero((diagonal > 0) & (diagonal < _LOST)))
+
+    if not lost(form):
+        return form
+    diagonal = abs(form.matrix.tocsr().diagonal())[: len(form.scale)]
+    first = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
+    other = _equilibrated(scaling.scaled(form.matrix, first), form.rows, form.columns)
+    return min(form, other._replace(scale=form.scale * first * other.scale), key=lost)
 
 
 def _isolated(matrix: KKTMatrix) -> Mask:

@@ -15,6 +15,7 @@ from equilib._support.arrays import Indices, Mask, Vector
 from equilib.model.algebra.graphs import Compiled, Graph, stacked
 
 _STEPS = (1e-5, 1e-6)  # Relative. Central differences are at their best near 1e-16 ** (1 / 3).
+_AT_KINK = 1e-10  # Relative. A parameter that is further from a kink has a true slope.
 _SAME = 1e-6  # Quotients that differ by less than this share differ only by rounding.
 
 
@@ -69,7 +70,7 @@ class Directional:
         if not (doubtful.any() or self._branches.size):
             return slopes, doubtful
         move = self._relative_move(point, rates)
-        doubtful |= self._changes_branch(point, _STEPS[-1] * move)
+        doubtful |= self._changes_branch(point, _AT_KINK * move)
         if doubtful.any():
             quotients, smooth = self._quotients(point, move)
             quotients *= abs(rates).max() / abs(move).max()
