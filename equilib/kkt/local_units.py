@@ -11,6 +11,8 @@ from equilib._support.arrays import Vector
 from equilib.linsolvers.matrix import KKTMatrix
 
 _LEAST_LENGTH = 1e-3  # Of an unknown near zero, as a share of its reach.
+# Beside the largest entry, this is what a control loop at rest leaves of a zero, and it is no size.
+_DECAYED = 1e-60
 
 
 class LocalUnits(NamedTuple):
@@ -30,6 +32,7 @@ def local_units(
 ) -> LocalUnits:
     """At z, where T has this value and this Jacobian."""
     terms, value = magnitudes(matrix), np.nan_to_num(abs(value), posinf=0.0)
+    z, value = (np.where(abs(v) > _DECAYED * abs(v).max(), v, 0.0) for v in (z, value))
     lengths, widths = abs(z), np.where(lower < upper, upper - lower, np.inf)
     for _ in range(2):  # An unknown at zero may meet only equations that are still without terms.
         reach = _reaches(terms, terms.times(lengths) + value)

@@ -14,7 +14,8 @@ from equilib.linsolvers.matrix import KKTMatrix
 from equilib.status import Status, Stop
 
 _DEPTH = 0.1  # In lengths, for a start that is no better than a guess.
-_LEAST_DEPTH = 1e-10
+_WARM_DEPTH, _LEAST_DEPTH = 1e-6, 1e-10
+_MOST = 0.9  # The share of the equations whose errors count, at an earlier solution.
 _TENFOLD_STEPS = 12  # So many span the units that people use.
 _JUMP = 100.0  # T may be this many times larger inside than at the start.
 _HALVINGS = 40  # So many span twelve orders.
@@ -51,10 +52,18 @@ def _own_slopes(matrix: KKTMatrix) -> Vector:
     return whole.diagonal() - whole[:, kept:].multiply(whole[kept:].T).sum(axis=1)
 
 
-def _distance(vi: BoxVI, roles: Roles, z: Vector, value: Vector, scales: Scales) -> Vector:
-    """How far each unknown is from meeting its own equation or resting on its bound, in lengths."""
+def _depth(vi: BoxVI, roles: Roles, z: Vector, value: Vector, scales: Scales) -> float:
+    """The furthest that an unknown is from meeting its equation or its bound, in lengths.
+
+    A start with multipliers is an earlier solution. If new data have upset only a few of its
+    equations, as a new initial state does, then its active set is still worth keeping.
+    """
     room = (z - vi.upper) / scales.length, (z - vi.lower) / scales.length
-    return abs(np.clip(value / scales.force, *room)) * roles.free
+    errors = np.sort(abs(np.clip(value / scales.force, *room))[roles.free])
+    error = errors.max(initial=0.0)
+    if z[roles.is_multiplier].any():
+        error = min(error, max(_WARM_DEPTH, errors[int(_MOST * len(errors))]))
+    return float(min(_DEPTH, max(_LEAST_DEPTH, error)))
 
 
 def interior_start(
@@ -66,8 +75,7 @@ def interior_start(
     start: Vector,
 ) -> Point:
     scales = balancer.at(start, value := operator(start))
-    error = float(_distance(vi, roles, start, value, scales).max())
-    depth = min(_DEPTH, max(_LEAST_DEPTH, error))
+    depth = _depth(vi, roles, start, value, scales)
     room = np.where(roles.is_multiplier, scales.length, np.minimum(scales.length, scales.size))
     for margin in (depth * room * roles.free * 0.1**k for k in range(_TENFOLD_STEPS)):
         z = np.minimum(np.maximum(start, vi.lower + margin), vi.upper - margin)

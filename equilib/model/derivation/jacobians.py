@@ -22,8 +22,8 @@ from equilib.model.derivation.taped import TapedJacobian
 _RECORD, _PLAY = 1.8, 0.012  # A tape, for each scalar operation.
 _MULTIPLY = 0.002  # A tape, for each product in its forward pass.
 _PLAN, _PLAN_NODE = 1500.0, 10.0  # Setting up sweeps: in all, and for each array operation.
-_SWEEP, _SWEEP_NODE, _SWEEP_SCALAR = 15.0, 0.08, 0.002  # One sweep, likewise.
-_CALLS = 50  # Of a Jacobian that is not constant: a cold solve, its checks, and a few warm ones.
+_SWEEP, _SWEEP_NODE, _SWEEP_SCALAR = 20.0, 0.15, 0.004  # One sweep, likewise.
+_CALLS = 100  # Of a Jacobian that is not constant: a cold solve, its checks, and a few warm ones.
 _USUAL_SWEEPS = 8  # What is assumed until the pattern is known.
 _LONGEST_TAPE = 5e6  # Recording takes some 300 bytes for each operation.
 _MOST_WORK = 1e8  # Products in a tape's forward pass. Each may need 12 bytes.
