@@ -60,31 +60,6 @@ class Barrier:
         barrier.shift_inside(vi.operator(barrier.z), least)
         return barrier
 
-    @staticmethod
-    def interior_start(task: Task, z: Vector, value: Vector) -> "Barrier":
-        """Start at a z strictly within the box. Its slacks are its true distances, and stay so."""
-        barrier = Barrier(task, z)
-        pairs = barrier.pairs
-        np.copyto(pairs.slack, abs(z - pairs.bound), where=pairs.weight > 0)
-        barrier.raise_multipliers(value)
-        return barrier
-
-    def raise_multipliers(self, value: Vector) -> None:
-        """Raise the duals until no product is far below the error in T(z) = dual."""
-        pairs = self.pairs
-        error = self.merit(value, 0.0) - self.mu
-        least = pairs.weight * error / np.maximum(pairs.slack, error**0.5)
-        np.maximum(pairs.dual, least, out=pairs.dual)
-        self.update_mu()
-
-    def merit(self, value: Vector, length: float) -> float:
-        """After a step of this length: the mean square error in T(z) = dual, rooted, plus mu."""
-        pairs = self.pairs
-        dual = pairs.dual + length * pairs.d_dual if length else pairs.dual
-        error = (value - dual[0] + dual[1])[self.vi.lower < self.vi.upper]
-        mu = self.mu_after(length) if length else self.mu
-        return float(np.sqrt(error @ error / max(1, len(error)))) + mu
-
     def shift_inside(self, value: Vector, least: float) -> None:
         """Take slacks and duals from z and T(z), moved inside by their violation or by `least`."""
         kernels.shift_inside(self.z, value, self.pairs, least)
@@ -94,10 +69,8 @@ class Barrier:
         """Bring mu, the mean product, up to date after slacks or duals were set."""
         self.mu = float(np.vdot(self.pairs.slack, self.pairs.dual)) / self.degree
 
-    def factor(self, extra: Vector | None = None) -> None:
+    def factor(self) -> None:
         self._over(kernels.barrier_diagonal, self.pairs, self._diagonal)
-        if extra is not None:
-            self._diagonal += extra
         self.newton.factor(self._diagonal)
 
     def newton_step(self, value: Vector, tolerance: float) -> Vector:
