@@ -39,7 +39,8 @@ class Backend:
         self._slowest, self._is_small = 0.0, True
         self.begin(inf)
 
-    def begin(self, deadline: float) -> None:
+    def begin(self, deadline: float, is_linearized: bool = False) -> None:
+        self._is_linearized = is_linearized
         self._deadline, self.factorizations = deadline, 0
         self.linsolver: LinearSolver | None = None
         self.notes: list[str] = []
@@ -48,7 +49,9 @@ class Backend:
         """The linear solver that would factor this matrix."""
         last = self._matrix
         if matrix is not last and not (last and matrix.entries.same_pattern(last.entries)):
-            self._choices = [(self._named, "")] if self._named else choose(matrix)
+            self._choices = (
+                [(self._named, "")] if self._named else choose(matrix, self._is_linearized)
+            )
             self.factors = None
         self._matrix = matrix
         return self._choices[0][0]

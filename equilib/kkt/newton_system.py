@@ -52,7 +52,7 @@ class NewtonSystem:
 
     def begin(self, vi: BoxVI, deadline: float = inf) -> None:
         """Start a solve. The analysis is kept for as long as the pattern stays the same."""
-        self._backend.begin(deadline)
+        self._backend.begin(deadline, not vi.is_affine)
         self.notes = self._backend.notes  # What `auto` chose in this solve and why, and fallbacks.
         self.switch_to(vi)
 

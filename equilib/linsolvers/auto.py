@@ -27,8 +27,11 @@ _DIFFUSION_SUM, _MIXED_SUM, _REGULAR_ROWS = 1.2, 0.9, 0.95
 _MIXED = 0.1  # A row is no diffusion if more than this share of its other entries is positive.
 
 
-def choose(matrix: KKTMatrix) -> list[tuple[LinearSolver, str]]:
-    """The best solver for `matrix` with the reason, then those to fall back on."""
+def choose(matrix: KKTMatrix, is_linearized: bool = False) -> list[tuple[LinearSolver, str]]:
+    """The best solver for `matrix` with the reason, then those to fall back on.
+
+    A matrix that `is_linearized` changes at each step, so the signs of this one tell little.
+    """
     n, size, entries = matrix.n, matrix.size, len(matrix.entries.values)
     if size <= WHOLE_UP_TO:
         return [(DenseLU(), "the system is tiny")]
@@ -49,7 +52,8 @@ def choose(matrix: KKTMatrix) -> list[tuple[LinearSolver, str]]:
         return [(AmgGmres(max_steps=max_steps), why), sparse, pivoting]
     if dense < direct:
         return [filled, pivoting]
-    if not matrix.r and np.append(matrix.entries.values, 0)[plan.graph.diagonal].min() < 0:
+    diagonal = np.append(matrix.entries.values, 0)[plan.graph.diagonal]
+    if not (matrix.r or is_linearized) and diagonal.min() < 0:
         return [(SparseLU(), "W has a negative diagonal entry, so pivoting is needed")]
     return [sparse, pivoting]
 

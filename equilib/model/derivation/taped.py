@@ -8,7 +8,6 @@ from equilib._support import tape as kernels
 from equilib._support.arrays import Vector
 from equilib._support.tape import Gradients, Op, Tape, Terms
 
-_INSTRUCTION = np.dtype((np.int32, 4))  # The operation, its target, and two operands or a constant.
 _UNKNOWN = 255
 _OPS = np.full(256, _UNKNOWN, np.uint8)
 _OPS[[getattr(ca, f"OP_{op.name}") for op in Op]] = list(Op)
@@ -85,7 +84,8 @@ def _read(function: ca.Function) -> Tape | None:
     if first < 0:
         return None
     halves = np.frombuffer(text, np.uint8, len(needle) * count, first) - ord("a")
-    table = np.frombuffer(halves[::2] | halves[1::2] << 4, _INSTRUCTION)
+    table = (halves[::2] | halves[1::2] << 4).view(np.int32).reshape(count, 4)
+    # Each row is an operation, its target, and two operands or a constant.
     samples = range(0, count, count // 16 + 1)
     if any(table[k, 0] != function.instruction_id(k) for k in samples):
         return None
