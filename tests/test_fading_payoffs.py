@@ -104,4 +104,5 @@ def test_no_player_can_gain_at_a_solved_point(family):
     shortfalls = [
         gap for solved, gap in (solved_and_shortfall(family, s) for s in range(SEEDS)) if solved
     ]
-    assert max(shortfalls, default=0) <= 1e-6
+    assert shortfalls
+    assert max(shortfalls) <= 1e-6

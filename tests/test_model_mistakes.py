@@ -26,11 +26,7 @@ def alone(cost, shape=(), rule=None, **variable):
         (lambda x: 100 - x**4, {"lb": 0, "ub": 1}),
         (lambda x: x[0] ** 4 - x[1] ** 4, {"shape": 2, "lb": -1, "ub": 1}),
         (lambda x: np.sin(x[0] * x[1]), {"shape": 2, "lb": [0, -1], "ub": [1, 0]}),
-        pytest.param(
-            lambda x: np.exp(x[0] * x[1]),
-            {"shape": 2, "rule": lambda x: x @ x <= 1},
-            marks=pytest.mark.xfail(reason="The method climbs back from a start on the disc."),
-        ),
+        (lambda x: np.exp(x[0] * x[1]), {"shape": 2, "rule": lambda x: x @ x <= 1}),
     ],
 )
 def test_a_maximum_or_a_saddle_is_never_solved(cost, options):
@@ -47,6 +43,7 @@ def test_a_maximum_or_a_saddle_is_never_solved(cost, options):
 def test_the_far_side_of_a_circle_is_no_minimum():
     problem = alone(lambda x: x[0], 2, lambda x: x @ x == 1).problem()
     assert equilib.solve(problem, start=[1, 0, -0.5], max_iter=0).status == "saddle"
+    assert equilib.solve(problem, start=[1, 0, -0.5]).x == pytest.approx([-1, 0, 0.5], abs=1e-6)
     assert equilib.solve(problem, start=[-1, 0, 0.5]).solved
 
 

@@ -31,15 +31,23 @@ def is_ill_conditioned(vi: BoxVI, newton: NewtonSystem, answer: Point) -> bool:
     D, U, V = matrix[:n, :n], matrix[:n, vi.size :], -matrix[vi.size :, :n]
     free = (structure.root_slope > 0) & (abs(answer.bound_multipliers) <= _SOUND * whole[:n])
     free &= (np.diff(D.indptr) > 1) & (vi.problem.lb < vi.problem.ub)
-    if not 1 < (count := np.count_nonzero(free)) <= max(_SMALL, (_WORK * D.nnz) ** (1 / 3)):
+    # Variables under curved equalities, such as dynamics, have far less room than W shows.
+    first = n - vi.problem._multipliers
+    free[D[first:][vi.problem.lb[first:] < 0].indices] = False
+    if not 1 < np.count_nonzero(free) <= max(_SMALL, (_WORK * D.nnz) ** (1 / 3)):
         return False
     unit = sp.diags_array(1 / structure.root_slope[free])
     W = (unit @ (D[free][:, free] + U[free] @ V[:, free]) @ unit).toarray()
+    if not _has_weak_pivot(W := (W + W.T) / 2):
+        return False
     rows = matrix[n : vi.size][_is_active(vi, terms.value, whole)][:, :n][:, free] @ unit
     lengths = np.sqrt(rows.power(2).sum(axis=1))
     rows = sp.diags_array(1 / lengths[lengths > 0]) @ rows[lengths > 0]
-    dpstrf = library("scipy.linalg.lapack").dpstrf
-    factor, _, rank, _ = dpstrf((W + W.T) / 2 + (rows.T @ rows).toarray(), _ROUNDING * count)
+    return _has_weak_pivot(W + (rows.T @ rows).toarray())
+
+
+def _has_weak_pivot(W: Vector) -> bool:
+    factor, _, rank, _ = library("scipy.linalg.lapack").dpstrf(W, _ROUNDING * len(W))
     return bool(rank and factor[rank - 1, rank - 1] ** 2 < _SOUND)
 
 

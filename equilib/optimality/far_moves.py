@@ -11,15 +11,28 @@ import numpy as np
 
 from equilib._support.arrays import Vector
 from equilib.optimality.candidate import ROUNDING, Candidate, Gain
-from equilib.optimality.rays import Ray, Rays
+from equilib.optimality.rays import LOW_DIMENSION, Ray, Rays
 
-# In units of x's own size, which says little if x is zero or is measured from far away. Between
-# steps that more than double, a valley may leave no trace in the samples.
-_LENGTHS = 2.0 ** np.r_[-36:-2, -2:3:0.5, 3:41]
-# Shares of the way to the ray's end. That is often 0, near which a price's magnitude matters.
-_SHARES = np.r_[np.arange(1, 8) / 8, 1 - 2.0 ** -np.array([4, 6, 9, 14]), 1]
-# After so many rays, an ordinary search goes on with fewer samples on each.
-_FULL_RAYS, _FEW_LENGTHS, _FEW_SHARES = 6, 2.0 ** np.arange(-1, 7), np.array([0.25, 0.5, 0.75, 1])
+
+class _Samples(NamedTuple):
+    """`lengths` are in units of x's own size, and `shares` are of the way to the ray's end."""
+
+    lengths: Vector
+    shares: Vector
+
+
+# x's size says little if x is zero or is measured from far away, so the lengths range widely.
+# Between steps that more than double, a valley may leave no trace. The ray's end is often 0, near
+# which a price's magnitude matters.
+_FULL = _Samples(
+    2.0 ** np.r_[-36:-2, -2:3:0.5, 3:41], np.r_[1:8, 8 - 2.0 ** -np.r_[1, 3, 6, 11], 8] / 8
+)
+_SOME = _Samples(
+    2.0 ** np.arange(-6, 13), np.array([1 / 4, 1 / 2, 3 / 4, 7 / 8, 15 / 16, 63 / 64, 1])
+)
+_FEW = _Samples(2.0 ** np.arange(-1, 7), np.array([1 / 4, 1 / 2, 3 / 4, 1]))
+_FIRST_RAYS = 6  # An ordinary search takes few samples on any further ray.
+_SMALL = 32  # Variables. Larger games of large players cost too much for the full range.
 _NARROWINGS, _GOLDEN = 10, (3 - 5**0.5) / 2  # Each leaves 0.62 of a valley's width.
 _RIDGE = 1e-9  # Of a cost. A smaller fall after a rise may be its rounding.
 _TURNS = (0.4, 0.4, 0.2, 0.2, 0.1, 0.05)  # Radians, roughly; each is tried both ways.
@@ -40,13 +53,15 @@ def far_gains(at: Candidate, thorough: bool) -> Iterator[Gain]:
     if not (at.game.suspects & np.logical_not(at.game.confined)).any():
         return iter(())
     rays, search = Rays(at), _Search(at)
+    sizes = at.game.players.sizes
+    first = _FULL if sizes.max() <= LOW_DIMENSION or sizes.sum() <= _SMALL else _SOME
     for count, ray in enumerate(rays.spread(thorough)):
-        search.sample(ray, in_full=thorough or count < _FULL_RAYS)
-    if at.game.players.sizes.max() > 1 and search.to_valleys.any():
+        search.sample(ray, _FULL if thorough else first if count < _FIRST_RAYS else _FEW)
+    if sizes.max() > 1 and search.to_valleys.any():
         rng = np.random.default_rng(0)
         for angle in _TURNS:
             for ray in rays.beside(search.to_valleys.copy(), angle, rng):
-                search.sample(ray, in_full=False)
+                search.sample(ray, _FEW)
     return _confirmed(at, sorted(search.leads, key=lambda lead: -lead.share))
 
 
@@ -82,8 +97,8 @@ class _Search:
         self._deepest, self.leads = np.full(len(players), np.inf), list[_Lead]()
         self.to_valleys = np.zeros(len(players.owners))
 
-    def sample(self, ray: Ray, in_full: bool) -> None:
-        ladder, shares = (_LENGTHS, _SHARES) if in_full else (_FEW_LENGTHS, _FEW_SHARES)
+    def sample(self, ray: Ray, samples: _Samples) -> None:
+        ladder, shares = samples
         ends, here = np.where(ray.longest < np.inf, ray.longest, 0.0), self._here
         spread = np.minimum(ladder[:, None], ray.longest), shares[:, None] * ends
         lengths = np.sort(np.vstack([0 * ends, *spread]), axis=0)

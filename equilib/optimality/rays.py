@@ -11,11 +11,11 @@ from equilib.optimality.candidate import ACTIVE, FEASIBLE, Candidate
 from equilib.problems.local_game import SHARED
 from equilib.problems.operators import split_by_owner
 
-# Directions times variables, for an ordinary and for a thorough search. So the work stays the same
-# as models grow, until only the first direction is left.
+# Directions times variables, for an ordinary and for a thorough search. An ordinary one that cannot
+# afford every axis takes the first direction alone.
 _BUDGET, _THOROUGH_BUDGET = 1024, 200_000
 # Random directions cover a space of few dimensions, and are only a token in any other.
-_LOW_DIMENSION, _MANY, _TOKEN, _THOROUGH = 4, 8, 2, 100
+LOW_DIMENSION, _MANY, _TOKEN, _THOROUGH = 4, 8, 2, 100
 _RESIDUE = 1e-12  # So small a variable is zero, and says nothing of its own size.
 _MAX_ROWS = 500  # Of one player. With more, a ray is dear to find and is soon blocked.
 
@@ -90,13 +90,13 @@ class Rays:
 def _directions(x: Vector, axis: Indices, thorough: bool) -> Iterator[Vector]:
     """In units of the sizes: outwards, along each player's axes, and along a few axes at once."""
     yield np.where(x < 0, -1.0, 1.0)
-    if (dimension := axis.max() + 1) == 1:
+    dimension, count = axis.max() + 1, (_THOROUGH_BUDGET if thorough else _BUDGET) // len(x)
+    if dimension == 1 or not (thorough or dimension <= count):
         return
-    count = (_THOROUGH_BUDGET if thorough else _BUDGET) // len(x)
     for k in range(min(dimension, count)):
         yield 1.0 * (axis == k)
     rng = np.random.default_rng(0)
-    most = _THOROUGH if thorough else _MANY if dimension <= _LOW_DIMENSION else _TOKEN
+    most = _THOROUGH if thorough else _MANY if dimension <= LOW_DIMENSION else _TOKEN
     for k in range(min(most, count)):
         chosen, shares = rng.random(len(x)) < (2 + k % 3) / dimension, rng.standard_normal(len(x))
         yield chosen * (np.sign(shares) if k % 4 == 0 else shares)
