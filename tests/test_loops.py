@@ -112,9 +112,10 @@ def test_dependent_rows_and_flat_costs_still_pivot(make):
     assert ("not unique" in found.notes[-1]) == ("not unique" in first.notes[-1])
 
 
-def test_pivots_that_fail_show_in_the_notes():
+def test_pivots_that_fail_show_in_the_notes(monkeypatch):
     solver = Solver(AffineVI(np.eye(2), [1, 1], A=[1, 1], b=0, ub=1))
     assert solver.solve().solved
+    monkeypatch.setattr("equilib.driver.pivots.certify", lambda *_, **__: None)
     solver.update(b=-3)
     found = solver.solve()
     assert found.status == "infeasible"

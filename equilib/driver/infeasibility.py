@@ -1,41 +1,76 @@
-"""When to search for a certificate that there is no solution."""
+"""When to search for a certificate that there is no solution, and by which means."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cached_property
+from itertools import islice
 
 import numpy as np
 
 from equilib._support.arrays import Vector
+from equilib._support.jit import clock
+from equilib.algorithms import PrimalDualIPM, Task
 from equilib.driver import messages
 from equilib.driver.monitor import Monitor, Terminated
 from equilib.kkt.box_vi import BoxVI
-from equilib.kkt.certificate_search import find_certificate
+from equilib.kkt.certificate_search import checked, find_certificate, is_feasible
+from equilib.kkt.newton_system import NewtonSystem
 from equilib.kkt.paired_rows import with_paired_rows, without_paired_rows
 from equilib.kkt.points import Point
-from equilib.status import Status
+from equilib.kkt.rays import RaySearch
+from equilib.status import Status, Stop
+from equilib.verdict.certificates import Certificate, rests_on_data
 
+_FIRST_LOOK, _BETWEEN_LOOKS = 1e4, 30.0  # The norm of z in scaled units, and then its growth.
+_LAST_CUTS = 1e-3, 1e-6, 1e-9  # Guesses at which entries have stayed behind, beside the largest.
+_INTERIOR_STEPS = 60  # Most that diverge have done so after 25.
 _FAR = 50.0  # In scaled units. Further out, rounding can hide what would show nearer in.
 _SMALL = 300  # Unknowns. Up to here a search takes milliseconds, and is worth making on a doubt.
 _FEASIBLE = 1e-8  # However loose the tolerance, a rougher point does not show that one exists.
 
 
 class CertificateSearch:
-    """The search is costly, so it runs at most once in a solve, and only if it could succeed."""
+    """Each method ends the solve if it finds a certificate."""
 
     def __init__(self, monitor: Monitor) -> None:
         self._monitor, self._is_done = monitor, False
+        self._prover: _Prover | None = None
+
+    def watch(self, vi: BoxVI, z: Vector, point: Point) -> None:
+        """Look at an iterate that is running away. Unless it shows a ray, that costs little."""
+        if point.norm > _FIRST_LOOK and vi.is_affine and not self._is_ruled_out(vi):
+            prover = self._prover_for(vi)
+            if (cut := prover.looks.due(z)) and (found := prover.from_iterate(z, cut)):
+                if found.direction is not None:
+                    self._try_paired_rows(vi)
+                self._end(vi, found)
 
     def run(self, vi: BoxVI, last: Vector | None) -> None:
-        """End the solve if there is a certificate. `last` is the z that a method has come to."""
+        """Search in earnest, at most once in a solve. `last` is the z that a method has come to."""
         if self._is_done or self._is_ruled_out(vi):
             return
         self._is_done = True
-        problem, deadline = vi.judge.problem, self._monitor.deadline
+        self._try_paired_rows(vi)
+        if found := self._prover_for(vi).by_any_means(last):
+            self._end(vi, found)
+
+    def _prover_for(self, vi: BoxVI) -> "_Prover":
+        if self._prover is None or self._prover.vi is not vi:
+            self._prover = _Prover(vi, self._monitor.deadline)
+        return self._prover
+
+    def _end(self, vi: BoxVI, found: Certificate) -> None:
+        status = Status.INFEASIBLE if found.direction is None else Status.NO_SOLUTION
+        raise Terminated(status, messages.explain(found, vi.judge.problem), found)
+
+    def _try_paired_rows(self, vi: BoxVI) -> None:
+        """A multiplier that a model keeps in x runs away because its constraint is in conflict."""
+        problem = vi.judge.problem
         if len(problem._linear_pairs):
             linear = with_paired_rows(problem)
-            if found := find_certificate(BoxVI(linear, None), None, deadline):
+            if found := _Prover(BoxVI(linear, None), self._monitor.deadline).by_any_means(None):
                 message = messages.explain(found, linear)
                 raise Terminated(Status.INFEASIBLE, message, without_paired_rows(problem, found))
-        if found := find_certificate(vi, last, deadline):
-            status = Status.INFEASIBLE if found.direction is None else Status.NO_SOLUTION
-            raise Terminated(status, messages.explain(found, problem), found)
 
     def _is_ruled_out(self, vi: BoxVI) -> bool:
         """A feasible, stationary point rules out both kinds, even if it is not complementary."""
@@ -43,6 +78,86 @@ class CertificateSearch:
         if best is None or not (self._monitor.is_solved or max(best.residuals[:2]) <= _FEASIBLE):
             return False
         return vi.size > _SMALL or not _is_far_out(vi, best)
+
+
+class _Looks:
+    """When to look at the iterates of one run."""
+
+    def __init__(self) -> None:
+        self._next = _FIRST_LOOK
+
+    def due(self, z: Vector) -> float:
+        """0, unless z has grown enough. Then the cut that lies midway between 1 and its norm."""
+        norm = float(abs(z).max())
+        if not self._next < norm < np.inf:
+            return 0.0
+        self._next = _BETWEEN_LOOKS * norm
+        return float(max(norm**-0.5, _LAST_CUTS[-1]))
+
+
+class _Prover:
+    """Seeks a proof for one BoxVI, by the cheapest means first."""
+
+    def __init__(self, vi: BoxVI, deadline: float) -> None:
+        self.vi, self._deadline, self._rays = vi, deadline, RaySearch(vi, deadline)
+        self.looks = _Looks()
+
+    def from_iterate(self, z: Vector, cut: float) -> Certificate | None:
+        if found := self._conflict(z, cut):
+            return found
+        with suppress(Stop):
+            for y, d in self._rays.directions(z, cut):
+                if checked(self.vi, y, d):
+                    x = self._projected
+                    return checked(self.vi, y, d, x) if isinstance(x, np.ndarray) else x
+        return None
+
+    def by_any_means(self, last: Vector | None) -> Certificate | None:
+        vi = self.vi
+        if last is not None and _FIRST_LOOK < abs(last).max() < np.inf:
+            for cut in _LAST_CUTS:
+                if found := self.from_iterate(last, cut) or self._conflict(last, cut, False):
+                    return found
+        if isinstance(x := self._projected, Certificate):
+            return x
+        is_bounded = np.isfinite(vi.upper - vi.lower)[: vi.n].all()
+        if x is not None and vi.is_affine and not is_bounded:
+            # The method at hand may not have run far enough, or may never run away at all.
+            for z, cut in self._interior_steps(vi):
+                if cut and (found := self.from_iterate(z, cut)):
+                    return found
+        return find_certificate(vi, last, x, self._deadline)
+
+    def _conflict(self, z: Vector, cut: float, sparse: bool = True) -> Certificate | None:
+        vi = self.vi
+        with suppress(Stop):
+            found = self._rays.conflict(z, cut, sparse)
+            if found and rests_on_data(found, vi.judge, vi.value_unit[vi.n :]):
+                return found
+        return None
+
+    @cached_property
+    def _projected(self) -> Certificate | Vector | None:
+        """A feasible x, or the conflict that the search for one runs into; or neither."""
+        vi = self.vi
+        if is_feasible(vi, x := vi.project(np.zeros(vi.size))[: vi.n]):
+            return x
+        for z, cut in self._interior_steps(self._rays.projection):
+            if is_feasible(vi, x := vi.project(z)[: vi.n]):
+                return x
+            if cut and (found := self._conflict(z, cut)):
+                return found
+        return None
+
+    def _interior_steps(self, vi: BoxVI) -> Iterator[tuple[Vector, float]]:
+        """A run of the search's own. Each z comes with its cut, if it is due for a look."""
+        task, looks = Task(vi, None, NewtonSystem(None), _FEASIBLE), _Looks()
+        task.newton.begin(vi, self._deadline)
+        with suppress(Stop, ArithmeticError):
+            for iterate in islice(PrimalDualIPM().iterate(task), _INTERIOR_STEPS):
+                yield iterate.z, looks.due(iterate.z)
+                if iterate.polished or clock() > self._deadline:
+                    return
 
 
 def _is_far_out(vi: BoxVI, point: Point) -> bool:

@@ -15,6 +15,7 @@ from equilib.driver.solution import Record, Solution, assembled
 from equilib.problems.vi import VI, AffineVI
 from equilib.status import Status
 from equilib.verdict.batched import BatchJudge, Verdicts, conditions
+from equilib.verdict.certificates import EXTENT, Certificate, certify, rests_on_data
 from equilib.verdict.residuals import Residuals
 from equilib.verdict.termination import Finding, Judge
 
@@ -24,6 +25,7 @@ _COLD, _COLD_ENTRY, _WARM, _WARM_ENTRY = 1.5e6, 40.0, 5e5, 25.0
 _PRODUCT, _SWEEP = 0.05, 0.25  # For one operation in a matrix product, and in a pass over a row.
 _TYPICAL_PASSES = 4  # Over the tableau's n columns, in a re-solve.
 _PAYBACK = 30  # Re-solves, within which a tableau must have paid for itself.
+_CLEAR = 10.0  # Tolerances. A fainter conflict may leave a point that counts as solved.
 _FRESH = "auto chose lemke: the problem is strongly monotone, and small enough to pivot."
 _KEPT = "auto chose lemke: only vectors have changed, so it goes on from its last basis."
 GAVE_UP = "lemke's pivots did not reach an answer quickly; auto fell back on its other methods."
@@ -74,38 +76,69 @@ class PivotSolver:
             self._is_fresh = False
         return True
 
-    def solve_rows(self, data: Vector, alone: bool) -> tuple[Vector, Indices, Verdicts]:
-        """Points, their counts of pivots, and the verdicts on them."""
+    def solve_rows(self, data: Vector) -> tuple[Vector, Indices, Verdicts]:
+        """Points, their counts of pivots, and the verdicts on them. Any thread may ask."""
         assert self.lemke is not None
-        points, counts = self.lemke.solve(data, self._budget, alone)
-        return (
-            points,
-            counts,
-            (self._judges if alone else BatchJudge(self.judge)).examine(data, points),
-        )
+        points, counts = self.lemke.solve(data, self._budget, False)
+        return points, counts, BatchJudge(self.judge).examine(data, points)
 
     def examine(self, problem: VI, z: Vector, tol: float) -> Finding:
         with np.errstate(all="ignore"):
             return Judge(problem, self.judge).examine(z, tol)
 
     def solve(self, problem: Any, tol: float, began: float) -> Solution | None:
-        """None, unless it is solved."""
+        """None, unless it is solved, or proved infeasible."""
         assert self.lemke is not None
-        points, counts, found = self.solve_rows(conditions(problem), True)
-        z, count, on_bounds = points[0], counts.item(), found.bound_multipliers[0]
+        data = conditions(problem)
+        points, counts = self.lemke.solve(data, self._budget, True)
+        if counts.item() == FAILED:
+            return self._infeasible(problem, data, tol, began)
+        found = self._judges.examine(data, points)
+        z, on_bounds = points[0], found.bound_multipliers[0]
         residuals = Residuals(*found.residuals[0].tolist())
-        if count != FAILED and not found.is_final[0]:
+        if not found.is_final[0]:
             residuals, on_bounds, *_ = self.examine(problem, z, tol)
-        if count == FAILED or not max(residuals) <= tol:
+        if not max(residuals) <= tol:
             return None
         self.lemke.keep_basis()
+        return self._solution(problem, z, on_bounds, residuals, counts.item(), began, tol)
+
+    def _infeasible(self, problem: Any, data: Vector, tol: float, began: float) -> Solution | None:
+        """Where rows conflict, the pivots end on a ray of their multipliers."""
+        assert self.lemke is not None
+        n, scale, judge = problem.n, self.lemke.scale, Judge(problem, self.judge)
+        with np.errstate(all="ignore"):
+            size = abs(judge.constant * scale).max()
+            extent, margin = EXTENT * size * scale[:n], _CLEAR * tol
+            proof = certify(judge, self.lemke.ray()[n:], extent, margin=margin)
+            # If every constant is faint, only the general path can tell data from residue.
+            if proof is None or not rests_on_data(proof, judge, np.maximum(size / scale[n:], 1.0)):
+                return None
+        points = np.minimum(np.maximum(judge.lower, 0.0), judge.upper)[None]
+        found = self._judges.examine(data, points)
+        residuals = Residuals(*found.residuals[0].tolist())
+        on_bounds = found.bound_multipliers[0]
+        return self._solution(problem, points[0], on_bounds, residuals, 0, began, tol, proof)
+
+    def _solution(
+        self,
+        problem: Any,
+        z: Vector,
+        on_bounds: Vector,
+        residuals: Residuals,
+        pivots: int,
+        began: float,
+        tol: float,
+        proof: Certificate | None = None,
+    ) -> Solution:
+        assert self.lemke is not None
         n, kept, seconds = problem.n, problem.n + len(problem.b), clock() - began
         notes: tuple[str, ...] = (_FRESH if self._is_fresh else _KEPT,)
-        if self.lemke.null_projector is not None:
+        if self.lemke.null_projector is not None and proof is None:
             notes += (messages.PRICES_NOT_UNIQUE,)
         solution = assembled(
-            status=Status.SOLVED,
-            message=messages.solved(tol),
+            status=Status.SOLVED if proof is None else Status.INFEASIBLE,
+            message=messages.solved(tol) if proof is None else messages.explain(proof, problem),
             x=z[:n],
             nu=z[n:kept],
             lam=z[kept:],
@@ -115,11 +148,12 @@ class PivotSolver:
             algorithm="lemke",
             linsolver="dense-lu",
             notes=notes,
-            iterations=count,
+            iterations=pivots,
             factorizations=int(self._is_fresh),
             evaluations=2,
             seconds=seconds,
-            history=(Record(count, *residuals, np.nan, seconds),),
+            history=(Record(pivots, *residuals, np.nan, seconds),),
+            certificate=proof,
             players=problem.players,
             player_costs=partial(problem.costs, z[:n].copy()),
         )

@@ -90,7 +90,7 @@ class Rows:
             usual = (abs(constant) < INFINITE) & (lower <= upper)
             usual = (usual & (lower < INFINITE) & (upper > -INFINITE)).all(axis=1)
             rows, data = (rows, data) if usual.all() else (rows[usual], data[usual])
-            points, counts, found = pivoting.solve_rows(data, alone=False)
+            points, counts, found = pivoting.solve_rows(data)
             worst = found.residuals.max(axis=1)
             for k in np.flatnonzero(~found.is_final & (counts != FAILED)):
                 one = problem.replace(**self._of(rows[k]))

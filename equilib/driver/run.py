@@ -149,6 +149,7 @@ def iterate(
                 break
             if not point.norm < (_DIVERGED if task.vi.is_affine else inf):
                 return loop, Stop(Status.DIVERGED, messages.diverged(name, point))
+            search.watch(task.vi, loop.last.z, point)
             stalls.observe(point, monitor.iterations)
             if stalls.suggests_no_solution:
                 search.run(task.vi, loop.last.z)
@@ -160,7 +161,7 @@ def iterate(
         return loop, Stop(Status.INACCURATE, f"{name} can make no more progress.")
     if users_limit is None:
         return loop, Stop(Status.MAX_ITER, f"{name} reached its iteration limit.")
-    if loop.last is not None and stalls.is_stalled:
+    if loop.last is not None and stalls.is_stalled:  # More iterations might never help.
         search.run(task.vi, loop.last.z)
     raise Terminated(Status.MAX_ITER, f"{name} reached its iteration limit.")
 

@@ -7,7 +7,8 @@ from equilib.kkt.points import Point
 _PROGRESS = 0.8  # An error must fall to this share of its least so far.
 _GROWTH = 1.2  # Iterates that grow by this factor in half the patience are drifting away.
 _FAR_OFF = 1e-4  # A run that has got below this is hard, not hopeless.
-_RUNAWAY = 1e9  # In scaled units, where a solution is near 1.
+_RUNAWAY = 1e9  # In scaled units, where a solution is near 1. So far out, growth may have ended.
+_LONG_STALL = 4  # Patiences. Slow steps can drift away without ever growing by _GROWTH.
 _ROUNDING = 1e-14  # Below this, a new least error is luck.
 
 
@@ -40,6 +41,6 @@ class StallDetector:
         growing = self.is_stalled and point.norm > _GROWTH * self._earlier_norm
         # A hard problem can also level off for a while, but then it is nearly solved already.
         least = max(self._least_errors[:2])
-        self.suggests_no_solution = (waited >= 4 and least > _FAR_OFF**2) or (
+        self.suggests_no_solution = (waited >= _LONG_STALL and least > _FAR_OFF**2) or (
             (growing or point.norm > _RUNAWAY) and least > _FAR_OFF
         )

@@ -51,7 +51,7 @@ class Workspace(NamedTuple):
     """By unknown, in the tableau's units."""
 
     value: Vector
-    rate: Vector  # After a Newton step, that step.
+    rate: Vector  # After a Newton step, that step; and after a path that has no end, its ray.
     shift: Vector  # Of the tableau's constant, whose response `rate` is.
     low: Vector
     high: Vector
@@ -222,7 +222,9 @@ def _follow_path(
             apply_inverse(tableau, basis, space.spare, rate, scratch.row)
             rate[k] = sign
             other, _ = _advance(space, size, np.inf)
-            if other < 0:
+            if other < 0:  # Nothing makes way. Leave the ray in `rate`, as a change in z.
+                for j in range(size):
+                    rate[j] *= (entering if j == k else sides[j]) == FREE
                 return FAILED
             if other == k:  # It has crossed its whole box.
                 entering = _complement(k, entering, data, scale[k], space)

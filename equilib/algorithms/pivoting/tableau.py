@@ -13,11 +13,12 @@ from scipy.linalg import lapack
 from equilib._support.arrays import Indices, Mask, Vector
 from equilib._support.jit import kernel, library
 from equilib.algorithms.pivoting.basis import FREE, LOWER, Basis, Scratch, Tableau, move_towards
-from equilib.algorithms.pivoting.homotopy import WORK_VECTORS, solve_rows
+from equilib.algorithms.pivoting.homotopy import WORK_VECTORS, Workspace, solve_rows
 from equilib.linsolvers.matrix import KKTMatrix
 
 _FEW_SWAPS = 100  # With up to so many, a pivot takes microseconds.
 _LAPACK_BLOCK = 64  # Columns of workspace, with which dgetri works by matrix products.
+_NOISE = 1e-11  # Of a ray's largest entry. The tableau has no more digits.
 _REGULAR = 1e-11  # A smaller pivot, in scaled units, would leave the tableau too few digits.
 
 
@@ -86,6 +87,17 @@ class RevisedLemke:
                 points[:, -len(self.null_projector) :] @ self.null_projector
             )
         return points, counts
+
+    @property
+    def scale(self) -> Vector:
+        """The problem's z is scale times the tableau's."""
+        return self._tableau.scale
+
+    def ray(self) -> Vector:
+        """The way that z went, if the last solve `alone` failed on a path without an end."""
+        rate = self._memory[Workspace._fields.index("rate"), : len(self.scale)]
+        size = abs(rate)
+        return rate * self.scale * (size > _NOISE * size.max())
 
     def keep_basis(self) -> None:
         """Start from the basis that the last solve `alone` ended at."""
