@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import equilib
-from benchmarks import loops, maros_meszaros, peers, shapes, workflows
+from benchmarks import failures, loops, maros_meszaros, peers, shapes, workflows
 from benchmarks.checks import checked, require, require_close
 from benchmarks.timing import duration, peak_megabytes, race, table_header, table_row, timed
 from equilib import problems
@@ -173,6 +173,7 @@ def rows(qp_folder, tntp_folder):
     yield "grid(32), amg-gmres", "sparse-lu", multigrid
     yield "grid(48, budget=True)", "", partial(alone, partial(problems.grid, 48, budget=True))
     yield "grid(64)", "", partial(alone, partial(problems.grid, 64))
+    yield from failures.rows()
     yield from loops.rows()
     yield from workflows.rows(tntp_folder)
 
