@@ -1,0 +1,195 @@
+"""Descent from branch to branch, after Nurkanovic and Leyffer (arXiv 2501.13835).
+
+IPOPT minimises on one branch. A point v is B-stationary if no step d lowers the cost, on any branch
+that comes within the radius rho:
+
+    g'd < 0,    J d = 0,    v + d in the box and on a branch,    |d_j| <= rho max(1, |v_j|).
+
+With IPOPT's multipliers y, g'd = (g + J'y)'d. The least of that over the box often proves that
+there is no such step, or shows which pairs to switch. Only otherwise are the branches searched.
+"""
+
+from collections.abc import Callable
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from equilib._support.arrays import Mask, Vector
+from equilib.model.mpcc.linear import Found, LinearProgram, point_below
+from equilib.model.mpcc.program import Box, Pairs
+from equilib.model.mpcc.smooth import FAR, Point, SmoothProblems
+
+_RADIUS = 1e-5
+_WIDER = (10.0, 0.1)  # Radii that reach other branches, and so perhaps a better optimum.
+_LENGTHS = 4.0 ** np.arange(10)  # Of a line search, in steps.
+_FLAT = 1e-7  # A slope of the cost that is none, relative to its terms. HiGHS resolves no less.
+_GAIN = 1e-11  # A fall in the cost that is more than IPOPT's error, likewise.
+_MOST_NODES = 60
+_MOST_BRANCHES = 500
+
+
+class Ending(Enum):
+    STATIONARY = auto()
+    UNPROVED = auto()  # No descent was found, but too many branches meet here to search them all.
+    STUCK = auto()
+    UNBOUNDED = auto()
+
+
+class Optimum(NamedTuple):
+    point: Point
+    ending: Ending
+
+
+class _Iterate(NamedTuple):
+    """A point of the branch `is_zero`. It has multipliers if IPOPT found it to be the least."""
+
+    point: Point
+    is_zero: Mask
+    multipliers: Vector | None
+
+
+class _Steps(NamedTuple):
+    """The linear program in d / reach, so that HiGHS's tolerances are relative."""
+
+    lp: LinearProgram
+    reach: Vector
+    is_open: Mask  # The pairs of which either side can reach zero.
+    cutoff: float
+
+
+class Descent:
+    """`report` is told each point that is reached, and `poll` may raise to end the search."""
+
+    def __init__(
+        self,
+        smooth: SmoothProblems,
+        tol: float,
+        report: Callable[[Point], None],
+        poll: Callable[[], None],
+    ) -> None:
+        self._smooth, self._tol, self._report, self._poll = smooth, tol, report, poll
+        self._visited: set[bytes] = set()
+
+    def forget(self) -> None:
+        """What is known of points lasts only as long as their units."""
+        self._visited.clear()
+
+    def run(self, v: Vector) -> tuple[bool, Optimum | None]:
+        """Whether the branch nearest to v is feasible; and the optimum, unless it has been seen."""
+        first = self._minimum(v, self._smooth.pairs.smaller(self._smooth.box, v))
+        is_feasible = first.point.error <= self._tol
+        return is_feasible, self._descend(first) if is_feasible else None
+
+    def leap(self, v: Vector) -> Optimum | None:
+        """A better optimum, by a long step from this one. For linear rows, that step is exact."""
+        at = _Iterate(self._smooth.at(v), self._smooth.pairs.smaller(self._smooth.box, v), None)
+        for radius in _WIDER:
+            if better := self._search(at, self._steps(at, radius))[1]:
+                return self._descend(better)
+        return None
+
+    def _descend(self, at: _Iterate) -> Optimum | None:
+        earlier = self._visited.copy()
+        for _ in range(_MOST_BRANCHES):
+            if self._has_run_away(at.point):
+                return Optimum(at.point, Ending.UNBOUNDED)
+            if (
+                key := np.float32(at.point.cost).tobytes() + self._smooth.face(at.point.v)
+            ) in earlier:
+                return None
+            self._visited.add(key)
+            steps = self._steps(at, _RADIUS)
+            if (falls := _falls(at, steps)).sum() >= steps.cutoff:
+                return Optimum(at.point, Ending.STATIONARY)
+            if not (better := self._switched(at, steps, falls)):
+                found, better = self._search(at, steps)
+                if not better:
+                    return Optimum(at.point, _ending(at, found))
+            at = better
+        return Optimum(at.point, Ending.STUCK)
+
+    def _minimum(self, v: Vector, is_zero: Mask) -> _Iterate:
+        smooth = self._smooth
+        branch = smooth.pairs.branch(smooth.box, is_zero)
+        if (branch.lb > branch.ub).any():
+            return _Iterate(smooth.at(v)._replace(cost=np.inf), is_zero, None)
+        result = smooth.on_branch(v, branch)
+        point, multipliers = smooth.projected(result.v, branch), result.multipliers
+        if is_lost := point.error > self._tol:
+            point = smooth.projected(v, branch)
+        self._report(point)
+        return _Iterate(point, is_zero, multipliers if result.converged and not is_lost else None)
+
+    def _switched(self, at: _Iterate, steps: _Steps, falls: Vector) -> _Iterate | None:
+        """Free each side that is held at zero against its multiplier."""
+        held = self._smooth.pairs.unknown[at.is_zero]
+        wrong = steps.is_open & (falls[held] < steps.cutoff / max(1, steps.is_open.sum()))
+        if at.multipliers is None or not wrong.any():
+            return None
+        new = self._minimum(at.point.v, at.is_zero ^ wrong[:, None])
+        return new if self._is_better(new.point, at.point) else None
+
+    def _search(self, at: _Iterate, steps: _Steps) -> tuple[Found, _Iterate | None]:
+        """Find a step, and then its branch's least; or if IPOPT fails, go along the step."""
+        found, smooth = point_below(steps.lp, steps.cutoff, _MOST_NODES, self._poll), self._smooth
+        if found.d is None:
+            return found, None
+        d, is_zero = found.d * steps.reach, at.is_zero.copy()
+        is_zero[steps.is_open] = found.is_zero
+        if self._is_better((new := self._minimum(at.point.v + d, is_zero)).point, at.point):
+            return found, new
+        best, branch = at.point, smooth.pairs.branch(smooth.box, is_zero)
+        for length in _LENGTHS:
+            if not self._is_better(
+                point := smooth.projected(at.point.v + length * d, branch), best
+            ):
+                break
+            best = point
+        return found, None if best is at.point else _Iterate(best, is_zero, None)
+
+    def _is_better(self, new: Point, old: Point) -> bool:
+        return new.error <= self._tol and new.cost < old.cost - _GAIN * terms_of_cost(old)
+
+    def _has_run_away(self, point: Point) -> bool:
+        far = abs(point.v) >= FAR
+        outward = np.where(point.v > 0, self._smooth.box.ub, -self._smooth.box.lb) == np.inf
+        return bool((far & outward).any() and point.gradient @ point.v < -1e-3)
+
+    def _steps(self, at: _Iterate, radius: float) -> _Steps:
+        box, pairs, point, v = self._smooth.box, self._smooth.pairs, at.point, at.point.v
+        size = np.maximum(abs(v), 1.0)
+        reach = radius * size
+        is_open = (pairs.sides(box, v) <= reach[pairs.unknown]).all(axis=1)
+        lb, ub = pairs.branch(box, at.is_zero & ~is_open[:, None])
+        # An infinite slope, as of a root at 0, is a very steep one.
+        gradient, J = np.clip(np.nan_to_num(point.gradient), -FAR, FAR), point.jacobian.copy()
+        J.data = np.clip(np.nan_to_num(J.data), -FAR, FAR)
+        lp = LinearProgram(
+            gradient * size,
+            J @ sp.diags_array(size),
+            np.zeros(len(point.rows)),
+            Box(np.maximum((lb - v) / reach, -1.0), np.minimum((ub - v) / reach, 1.0)),
+            Pairs(pairs.unknown[is_open], pairs.is_upper[is_open]),
+        )
+        return _Steps(lp, reach, is_open, -_FLAT * terms_of_cost(point))
+
+
+def _falls(at: _Iterate, steps: _Steps) -> Vector:
+    """The most that each unknown can lower the cost by. Their sum bounds that of any step."""
+    lp = steps.lp
+    reduced = lp.cost if at.multipliers is None else lp.cost + at.multipliers @ lp.rows
+    return np.minimum(reduced * lp.box.lb, reduced * lp.box.ub)
+
+
+def _ending(at: _Iterate, found: Found) -> Ending:
+    """A step that gains nothing is the linearisation's error, if IPOPT has converged."""
+    if found.d is not None and at.multipliers is None:
+        return Ending.STUCK
+    return Ending.STATIONARY if found.is_proved else Ending.UNPROVED
+
+
+def terms_of_cost(point: Point) -> float:
+    slopes = abs(point.gradient) * np.maximum(abs(point.v), 1.0)
+    return 1.0 + float(slopes[np.isfinite(slopes)].sum())

@@ -1,0 +1,42 @@
+"""What a door knows of its program, beyond the standard form."""
+
+from abc import ABC, abstractmethod
+
+from equilib._support.arrays import Indices, Vector
+from equilib.status import Status
+from equilib.verdict.residuals import Residuals
+
+
+class Followers(ABC):
+    """By default they are known only by their pairs. Points hold the stated unknowns.
+
+    Attributes
+    ----------
+    choices : the unknowns that a restart draws at random
+    are_many : whether `descend` is cheaper than a relaxation of the whole program
+    infeasible : the message for a program with no feasible point
+    """
+
+    choices: Indices
+    infeasible: str
+    are_many = False
+
+    @abstractmethod
+    def unbounded(self, v: Vector) -> str:
+        """The message for a cost that falls without end. v is a far point, in units."""
+
+    @abstractmethod
+    def verdict(self, stated: Vector) -> tuple[Status, str]:
+        """On a point that meets the program's rows and pairs."""
+
+    @abstractmethod
+    def shown(self, stated: Vector, error: float, gap: float) -> tuple[Vector, Residuals]:
+        """The x and the residuals of an iterate, given the worst of its rows and of its pairs."""
+
+    def respond(self, stated: Vector, is_first: bool = False) -> Vector | None:
+        """An equilibrium at the same choices, if one is found."""
+        return None
+
+    def descend(self, stated: Vector, units: Vector) -> Vector:
+        """An equilibrium at better choices."""
+        return stated
