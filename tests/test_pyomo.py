@@ -123,12 +123,11 @@ def test_statuses_and_options():
 @pytest.mark.parametrize(
     "extra",
     [
-        lambda m: pyo.Objective(expr=m.x[0]),
         lambda m: pyo.Constraint(expr=m.x[0] <= 5),
         lambda m: pyo.Constraint(expr=m.x[0] == 5),
     ],
 )
-def test_objectives_and_unmatched_rows_are_refused_by_name(extra):
+def test_unmatched_rows_are_refused_by_name(extra):
     m = ncp(josephy, np.ones(4))
     m.stray = extra(m)
     with pytest.raises(equilib.UnsupportedProblem, match="stray"):

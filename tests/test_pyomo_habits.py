@@ -11,6 +11,7 @@ from pyomo.mpec import Complementarity, complements
 
 import equilib.pyomo
 from equilib.pyomo.matching import square_matching
+from equilib.pyomo.reading import Reading
 from equilib.pyomo.square import SquareProblem
 from tests.pyomo_markets import FORMS, Economy, Market
 from tests.test_pyomo import josephy, levels, ncp, solve
@@ -37,7 +38,7 @@ def test_a_kkt_system_is_arranged_to_be_monotone(sign):
     m.balance = pyo.Constraint(expr=sign * (sum(m.q.values()) - 7) == 0)
     m.full = Complementarity(plants, rule=lambda m, g: complements(m.q[g] <= 3, m.up[g] >= 0))
     m.idle = Complementarity(plants, rule=lambda m, g: complements(m.q[g] >= 0, m.lo[g] >= 0))
-    W = SquareProblem(square_matching(m)[1]).vi.W
+    W = SquareProblem(square_matching(m, Reading(m))[1]).vi.W
     assert abs(W + W.T).max() == 0
     solve(m)
     assert [m.p.value, *m.q.extract_values().values()] == pytest.approx([2, 3, 3, 1])

@@ -208,15 +208,8 @@ class Matching:
         return sorted(free, key=lambda unknown: unknown.variable.name)
 
 
-def square_matching(model: Any) -> tuple[Reading, Matching]:
+def square_matching(model: Any, reading: Reading) -> tuple[Reading, Matching]:
     """The first way of reading the model that is square."""
-    reading = Reading(model)
-    for objective in reading.objectives:
-        if not reading.graph(objective.name, objective.expr).is_constant():
-            raise UnsupportedProblem(
-                f"The model has an objective, {objective.name!r}. equilib solves "
-                "complementarity problems: deactivate it, or state its optimality conditions."
-            )
     *more, fewest = surviving_pairs(reading)
     for pairs in more:
         with suppress(InvalidProblem, UnsupportedProblem):  # The fault may be in a pair that goes.

@@ -5,7 +5,16 @@ from typing import Any
 
 from equilib.errors import InvalidOption, suggest
 
-_OURS = ("algorithm", "linsolver", "tol", "max_iter", "time_limit", "callback", "threads")
+_OURS: tuple[str, ...] = (
+    "algorithm",
+    "linsolver",
+    "tol",
+    "max_iter",
+    "time_limit",
+    "callback",
+    "threads",
+)
+_OURS += ("restarts",)
 _ALIASES = {
     "convergence_tolerance": "tol",
     "major_iteration_limit": "max_iter",
@@ -13,7 +22,7 @@ _ALIASES = {
     "reslim": "time_limit",
     "timelimit": "time_limit",
 }
-_NUMBERS = ("tol", "max_iter", "time_limit")
+_NUMBERS = ("tol", "max_iter", "time_limit", "restarts")
 # These tune PATH's own method and output, or are for solvers that work through files.
 _IGNORED_FAMILIES = ("crash_", "factorization_", "lemke_", "nms_", "output_")
 _IGNORED = frozenset(

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from pyomo.common.collections import Bunch
-from pyomo.core import SymbolMap
+from pyomo.core import SymbolMap, maximize
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.PyomoModel import ModelSolutions
 from pyomo.core.kernel.block import IBlock
@@ -21,11 +21,12 @@ from equilib._support.disk import write_text
 from equilib._support.jit import clock
 from equilib._version import __version__
 from equilib.driver.messages import TABLE_HEADER, table_row
-from equilib.errors import InvalidProblem, UnsupportedProblem
+from equilib.errors import InvalidOption, InvalidProblem, UnsupportedProblem
 from equilib.pyomo import messages
 from equilib.pyomo.matching import square_matching
+from equilib.pyomo.mpec import Mpec, has_objective
 from equilib.pyomo.options import settings_from
-from equilib.pyomo.reading import Multiplier
+from equilib.pyomo.reading import Multiplier, Reading
 from equilib.pyomo.square import Outcome, SquareProblem
 from equilib.status import Status
 
@@ -42,6 +43,7 @@ _ENDINGS = {
     Status.STOPPED: (SolverStatus.aborted, TerminationCondition.userInterrupt),
 }
 _SUCCESS = SolverStatus.ok, TerminationCondition.optimal
+_UNBOUNDED = SolverStatus.warning, TerminationCondition.unbounded
 _FAILURE = SolverStatus.warning, TerminationCondition.solverFailure
 
 
@@ -81,42 +83,68 @@ class PyomoSolver(OptSolver):  # type: ignore[misc]
             write_text(self._log_file, "")  # A bad path should not cost the user a solve.
 
     def _apply_solver(self) -> Any:
-        reading, matching = square_matching(self._model)
+        reading = Reading(self._model)
+        return self._optimize(reading) if has_objective(reading) else self._solve_square(reading)
+
+    def _optimize(self, reading: Reading) -> Any:
+        found = Mpec(reading).solve(self._settings, self._began)
+        is_unbounded = found.status is Status.NO_SOLUTION
+        ending = _UNBOUNDED if is_unbounded else _ENDINGS.get(found.status, _FAILURE)
+        self._begin_results(_SUCCESS if found.status is Status.SOLVED else ending, found.message)
+        self.results.solver.iterations = len(found.history)
+        self.results.problem.number_of_variables = len(reading.translator.symbols)
+        self.results.problem.sense = sense = reading.objectives[0].sense
+        if found.status is Status.SOLVED:  # A local optimum bounds the best from one side only.
+            setattr(
+                self.results.problem,
+                "lower_bound" if sense == maximize else "upper_bound",
+                found.objective,
+            )
+        levels = found.levels and found.levels + reading.pinned()
+        return self._finish(levels, [TABLE_HEADER, *map(table_row, found.history)])
+
+    def _solve_square(self, reading: Reading) -> Any:
+        if "restarts" in self._settings:
+            raise InvalidOption("The option restarts is only for a model with an objective.")
+        reading, matching = square_matching(self._model, reading)
         if not matching.is_square:
             raise UnsupportedProblem(messages.not_square(matching))
         if not matching.unknowns:
             raise InvalidProblem("The model has no condition on any variable that is not fixed.")
         problem = SquareProblem(matching)
         outcome = problem.solve(self._settings)
-        message = messages.explain(problem, outcome)
-        self.results = self._results(outcome, message)
-        symbols = SymbolMap()
-        if outcome.solution.certificate is None and np.isfinite(outcome.x).all():
-            levels = problem.levels(outcome.x) + reading.pinned()
-            self._store(levels, outcome, symbols)
-        elif self.results.solver.status is SolverStatus.aborted:
-            self.results.solver.status = SolverStatus.warning  # Or Pyomo would ask for a point.
-        self._register(symbols)
-        ending = f"{self.results.solver.termination_condition}: {message}"
-        if self._tee and not outcome.solved:
-            print(ending)
-        if self._log_file:
-            write_text(self._log_file, f"{_tables(outcome)}{ending}\n")
-        return Bunch(rc=0, log=ending)
-
-    def _results(self, outcome: Outcome, message: str) -> Any:
-        results = SolverResults()
         ending = _SUCCESS if outcome.solved else _ENDINGS.get(outcome.solution.status, _FAILURE)
+        self._begin_results(ending, messages.explain(problem, outcome))
+        self.results.solver.iterations = sum(solution.iterations for solution in outcome.attempts)
+        self.results.problem.number_of_variables = len(outcome.x)
+        has_point = outcome.solution.certificate is None and np.isfinite(outcome.x).all()
+        levels = problem.levels(outcome.x) + reading.pinned() if has_point else []
+        return self._finish(levels, _tables(outcome))
+
+    def _begin_results(self, ending: tuple[Any, Any], message: str) -> None:
+        self.results = results = SolverResults()
         results.solver.status, results.solver.termination_condition = ending
         results.solver.name, results.solver.message = self.name, message
-        results.solver.iterations = sum(solution.iterations for solution in outcome.attempts)
         results.solver.time = clock() - self._began
-        results.problem.number_of_variables = len(outcome.x)
-        return results
 
-    def _store(self, levels: list[tuple[Any, float]], outcome: Outcome, symbols: Any) -> None:
+    def _finish(self, levels: list[tuple[Any, float]], log: list[str]) -> Any:
+        solver, symbols = self.results.solver, SymbolMap()
+        solved = solver.status is SolverStatus.ok
+        if levels:
+            self._store(levels, solved, symbols)
+        elif solver.status is SolverStatus.aborted:
+            solver.status = SolverStatus.warning  # Or Pyomo would ask for a point.
+        self._register(symbols)
+        ending = f"{solver.termination_condition}: {solver.message}"
+        if self._tee and not solved:
+            print(ending)
+        if self._log_file:
+            write_text(self._log_file, "".join(f"{line}\n" for line in [*log, ending]))
+        return Bunch(rc=0, log=ending)
+
+    def _store(self, levels: list[tuple[Any, float]], solved: bool, symbols: Any) -> None:
         stored = self.results.solution.add()
-        stored.status = SolutionStatus.optimal if outcome.solved else SolutionStatus.bestSoFar
+        stored.status = SolutionStatus.optimal if solved else SolutionStatus.bestSoFar
         stored.message, stored._cuid = self.results.solver.message, False
         for variable, level in levels:
             if not isinstance(variable, Multiplier):
@@ -134,8 +162,8 @@ class PyomoSolver(OptSolver):  # type: ignore[misc]
         model.solutions.add_symbol_map(symbols)
 
 
-def _tables(outcome: Outcome) -> str:
+def _tables(outcome: Outcome) -> list[str]:
     lines = []
     for solution in outcome.attempts:
         lines += [*solution.notes, TABLE_HEADER, *map(table_row, solution.history)]
-    return "".join(f"{line}\n" for line in lines)
+    return lines
