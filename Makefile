@@ -45,7 +45,7 @@ study: $(VENV)/.installed-plot
 
 figures: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks.picture docs/figures/speed.png
-	for page in docs/tutorials/*.md; do \
+	for page in docs/tutorials/*.md docs/leader.md; do \
 		sed -n '/^```python/,/^```$$/{/^```/!p;}' $$page | (cd docs/figures && $(abspath $(BIN))/python -); \
 	done
 

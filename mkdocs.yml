@@ -39,6 +39,7 @@ nav:
   - Stating a problem:
       - models.md
       - labels.md
+      - leader.md
       - diagnosis.md
       - modelling.md
       - nonlinear.md

@@ -14,11 +14,17 @@ _PLAYERS, _OWN, _OTHERS = 3, 4, 8  # How many are shown: players, parts of each,
 def listing(parts: Parts) -> str:
     variables, constraints = parts.of_kind("variable"), parts.constraints
     counts = (
-        _counted(len(parts.players), "player"),
-        _counted(sum(symbol.size for symbol in variables), "variable"),
+        "a leader, " * bool(parts.leader) + _counted(len(parts.players), "player"),
+        _counted(sum(symbol.size for symbol in variables + parts.choices()), "variable"),
         _counted(sum(c.multiplier.size for c in constraints), "constraint"),
     )
     lines = [f"Model{f' {parts.name!r}' * bool(parts.name)}: {', '.join(counts)}"]
+    if leader := parts.leader:
+        verb = "maximize" if leader.is_payoff else "minimize"
+        own = [f"{verb} {leader.cost.text}" if leader.cost is not None else "no objective yet"]
+        own += _some(parts.choices(), _variable, _OWN)
+        own += _some([*leader.constraints.items()], lambda c: f"{c[0]}: {c[1].text}", _OWN)
+        lines += _section(f"leader {leader.name!r}", own)
     for player, name in enumerate(parts.players[:_PLAYERS]):
         cost, verb = parts.costs[player], "maximize" if player in parts.payoffs else "minimize"
         own = [f"{verb} {cost.text}" if cost is not None else "no objective yet"]
@@ -35,7 +41,10 @@ def listing(parts: Parts) -> str:
             parts.of_kind("aggregate"),
             lambda s: f"{_head(s)} = {s.node.operands[0].text}",
         ),
-        "parameters": (parts.of_kind("parameter"), lambda s: f"{_head(s)} = {_span(s.value)}"),
+        "parameters": (
+            [s for s in parts.of_kind("parameter") if s.owner == NOBODY],
+            lambda s: f"{_head(s)} = {_span(s.value)}",
+        ),
     }
     for title, (items, written) in others.items():
         lines += _section(title, _some(items, written, _OTHERS))

@@ -1,19 +1,23 @@
 """The model, as its user writes it."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from equilib.enumeration.equilibria import Equilibria
-from equilib.errors import InvalidProblem
+from equilib.errors import InvalidProblem, UnsupportedProblem
 from equilib.model import statements
 from equilib.model.algebra.expression import Expression
 from equilib.model.algebra.nodes import without_collections
 from equilib.model.derivation.kkt_conditions import Derivation
 from equilib.model.diagnosis.report import Diagnosis, diagnose
+from equilib.model.leader.leader import Leader
 from equilib.model.listing import listing
 from equilib.model.parts import NOBODY, Parameter, Parts
 from equilib.model.session import Session
 from equilib.model.solution import ModelSolution
 from equilib.problems.vi import VI
+
+if TYPE_CHECKING:
+    from equilib.model.leader.session import LeaderSession
 
 
 class Model:
@@ -34,6 +38,8 @@ class Model:
     8.0
     """
 
+    _leading: "LeaderSession | None" = None
+
     def __init__(self, name: str = "") -> None:
         if not isinstance(name, str):
             raise InvalidProblem(f"A model's name must be a string, not {name!r}.")
@@ -42,7 +48,7 @@ class Model:
 
     def __repr__(self) -> str:
         parts = self._parts
-        n = sum(symbol.size for symbol in parts.of_kind("variable"))
+        n = sum(symbol.size for symbol in parts.of_kind("variable") + parts.choices())
         return f"Model({parts.name!r}, players={len(parts.players)}, variables={n})"
 
     def __str__(self) -> str:
@@ -50,7 +56,7 @@ class Model:
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy derives its own problem, and starts cold."""
-        return vars(self) | {"_session": None}
+        return vars(self) | {"_session": None, "_leading": None}
 
     def player(self, name: str) -> "Player":
         """Add a player.
@@ -64,6 +70,15 @@ class Model:
         parts.costs.append(None)
         parts.revision += 1
         return Player(parts, len(parts.players) - 1)
+
+    def leader(self, name: str) -> Leader:
+        """Add the one leader. It moves first, and the players take its variables as given.
+
+        Parameters
+        ----------
+        name : how results and messages refer to it
+        """
+        return Leader(self._parts, name)
 
     def parameter(self, name: str, value: Any, *, labels: Any = None) -> Parameter:
         """Add data that may change. Assign to its `value`, and solve again.
@@ -158,8 +173,11 @@ class Model:
         Parameters
         ----------
         algorithm, linsolver, **options : as for `equilib.solve`. `start` may also be a dict that
-            gives some variables their starts.
+            gives some variables their starts. With a leader, `restarts` is the number of random
+            starts from which to look for a better local optimum.
         """
+        if self._parts.leader:
+            return self._with_leader().solve(algorithm, linsolver, options)
         session = self._current()
         if isinstance(options.get("start"), dict):
             options["start"] = session.start_with(options["start"], warm=True)
@@ -183,6 +201,8 @@ class Model:
         ----------
         start : a dict with other starts for some variables, or an earlier solution
         """
+        if self._parts.leader:
+            return self._with_leader().diagnose(start)
         session = self._current()
         d = session.derivation
         if isinstance(start, ModelSolution):
@@ -193,7 +213,21 @@ class Model:
         x = session.start_with(start or {}, warm=False)
         return diagnose(d, session.problem(), d.parameter_values(), x)
 
+    def _with_leader(self) -> "LeaderSession":
+        from equilib.model.leader.session import LeaderSession  # It imports scipy.optimize.
+
+        self._leading = LeaderSession(self._derived(), self._leading)
+        return self._leading
+
     def _current(self) -> Session:
+        if leader := self._parts.leader:
+            raise UnsupportedProblem(
+                f"A model with a leader, here {leader.name!r}, is no VI. It has `solve`, but no "
+                "`problem`, `solve_all` or layer. For those, state its variables as parameters."
+            )
+        return self._derived()
+
+    def _derived(self) -> Session:
         parts, session = self._parts, self._session
         if session is None or not session.derivation.is_current():
             with without_collections():

@@ -1,6 +1,6 @@
 """What a model is made of: its symbols, players, constraints and pairs."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from math import prod
 from typing import Any, Literal, NamedTuple
@@ -22,6 +22,7 @@ from equilib.model.values import NO_BOUND, aligns, numbers_for, reading, starts_
 
 Kind = Literal["variable", "parameter", "aggregate", "given", "multiplier"]
 NOBODY = -1  # The owner of a market's variable, and of a shared constraint.
+LEADER = -2  # The owner of a variable that the players take as a parameter.
 
 
 @dataclass(eq=False, repr=False)
@@ -50,7 +51,7 @@ class Symbol:
     def __getstate__(self) -> tuple[Any, ...]:
         """Operands go first, as for an expression."""
         earlier = nodes.ordered(self.node.operands, nodes.DEFINED)
-        return earlier, {field.name: getattr(self, field.name) for field in fields(self)}
+        return earlier, {each.name: getattr(self, each.name) for each in fields(self)}
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         vars(self).update(state[-1])
@@ -75,6 +76,16 @@ class Pair(NamedTuple):
     condition: Expression
 
 
+@dataclass
+class Leadership:
+    """What the leader has stated, beside its variables."""
+
+    name: str
+    cost: Expression | None = None
+    is_payoff: bool = False
+    constraints: dict[str, Relation] = field(default_factory=dict)
+
+
 class Parts:
     """All that has been stated.
 
@@ -84,6 +95,8 @@ class Parts:
     changes : counts those of "lb", "ub" and "start"
     payoffs : the players who maximise
     """
+
+    leader: Leadership | None = None
 
     def __init__(self, name: str) -> None:
         self.name, self.revision, self.edition = name, 0, 0
@@ -102,11 +115,14 @@ class Parts:
         vars(self).update(state)
         overrides.extend_pandas()
 
+    def owner_name(self, owner: int) -> str:
+        return self.leader.name if self.leader and owner == LEADER else self.players[owner]
+
     def claim(self, what: str, name: Any, owner: int = NOBODY) -> str:
         """The full name of a new part. `what` says which other names it must differ from."""
         if not isinstance(name, str):
             raise InvalidProblem(f"A {what} needs a name first, which is a string, not {name!r}.")
-        full = name if owner == NOBODY else f"{self.players[owner]}.{name}"
+        full = name if owner == NOBODY else f"{self.owner_name(owner)}.{name}"
         if full in self._names[what]:
             raise InvalidProblem(f"There is already a {what} named {full!r}.")
         self._names[what].add(full)
@@ -117,9 +133,10 @@ class Parts:
     ) -> Symbol:
         """A symbol with the shape and the labels of `like`, which may also be its definition."""
         overrides.extend_pandas()
-        size, degree = like.size, like.degree if defines else float(kind != "parameter")
+        op = "parameter" if owner == LEADER else kind
+        size, degree = like.size, like.degree if defines else float(op != "parameter")
         symbol = Symbol(kind, name, like.shape, size, like.axes, owner, len(self.symbols))
-        symbol.node = Node(kind, (like.node,) if defines else (), size, degree, symbol, name)
+        symbol.node = Node(op, (like.node,) if defines else (), size, degree, symbol, name)
         self.symbols.append(symbol)
         return symbol
 
@@ -153,7 +170,7 @@ class Parts:
         return vars(item)["evaluator"][1:]
 
     def present_value(self, expression: Expression, where: str) -> Vector:
-        if self.ours(expression, where).degree:
+        if self.varies(self.ours(expression, where)):
             raise InvalidProblem(f"{where}, `{expression.text}`, holds variables.")
         symbols = self.symbols_in(graph := graph_of([expression.node], ()))
         function = Compiled([symbol.graph for symbol in symbols], graph)
@@ -185,7 +202,19 @@ class Parts:
         return expression
 
     def of_kind(self, kind: Kind) -> list[Symbol]:
-        return [symbol for symbol in self.symbols if symbol.kind == kind]
+        """As the players see them: a leader's variables are among the parameters."""
+        return [symbol for symbol in self.symbols if symbol.node.op == kind]
+
+    def choices(self) -> list[Symbol]:
+        """The leader's variables."""
+        return [symbol for symbol in self.symbols if symbol.owner == LEADER]
+
+    def varies(self, expression: Expression) -> bool:
+        """Whether it holds anyone's variables, the leader's included."""
+        if expression.degree or self.leader is None:
+            return bool(expression.degree)
+        found = nodes.ordered([expression.node])
+        return any(node.op == "parameter" and node.data.owner == LEADER for node in found)
 
     def bound_for(self, target: Expression, side: str, value: Any, where: str) -> Vector | Node:
         if not holds_expressions(value):

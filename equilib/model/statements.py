@@ -13,12 +13,16 @@ from equilib.model.algebra.expression import Expression, Formula, Relation
 from equilib.model.algebra.labels import declared, is_pandas
 from equilib.model.algebra.operands import as_expression, shortened
 from equilib.model.algebra.readings import has_labels, labels_of
-from equilib.model.parts import NOBODY, Constraint, Pair, Parameter, Parts
+from equilib.model.parts import LEADER, NOBODY, Constraint, Pair, Parameter, Parts
 from equilib.model.values import Bound, numbers_for, starts_for
 
 
 def _whose(parts: Parts, owner: int, what: str, name: Any) -> str:
-    return f"{what} {name!r}" + ("" if owner == NOBODY else f" of player {parts.players[owner]!r}")
+    return f"{what} {name!r}" + ("" if owner == NOBODY else f" of {_who(parts, owner)}")
+
+
+def _who(parts: Parts, owner: int) -> str:
+    return f"{'leader' if owner == LEADER else 'player'} {parts.owner_name(owner)!r}"
 
 
 def _labelled_blank(parts: Parts, name: str, labels: Any, where: str) -> Expression:
@@ -67,18 +71,23 @@ def variable(
     return parts.refer_to(symbol)
 
 
-def objective(parts: Parts, player: int, value: Any, is_payoff: bool) -> None:
-    where = f"The objective of player {parts.players[player]!r}"
+def cost_of(parts: Parts, owner: int, value: Any, is_payoff: bool) -> Expression:
+    where = f"The objective of {_who(parts, owner)}"
     stated = parts.ours(value, where)
     if stated.size != 1:
         raise InvalidProblem(
             f"{where}, `{stated.text}`, has shape {stated.shape}, but must be a scalar. "
             "Add it up with .sum() or `@`."
         )
+    cost = negative(stated) if is_payoff else stated
+    return Formula(cost.node, (), stated.text, stated.origin)
+
+
+def objective(parts: Parts, player: int, value: Any, is_payoff: bool) -> None:
+    cost = cost_of(parts, player, value, is_payoff)
     if parts.costs[player] is not None:
         raise InvalidProblem(f"Player {parts.players[player]!r} has an objective already.")
-    cost = negative(stated) if is_payoff else stated
-    parts.costs[player] = Formula(cost.node, (), stated.text, stated.origin)
+    parts.costs[player] = cost
     if is_payoff:
         parts.payoffs.add(player)
     parts.revision += 1
@@ -104,10 +113,16 @@ def pair(parts: Parts, variable: Any, condition: Any) -> None:
     parts.revision += 1
 
 
-def constraint(parts: Parts, owner: int, name: str, stated: Any) -> Expression:
+def relation_of(parts: Parts, owner: int, name: str, stated: Any) -> Relation:
     where = _whose(parts, owner, "Constraint", name)
     relation = stated if isinstance(stated, Relation) else _joined(stated, where)
-    slack = parts.ours(relation.slack, where)
+    parts.ours(relation.slack, where)
+    return relation
+
+
+def constraint(parts: Parts, owner: int, name: str, stated: Any) -> Expression:
+    relation = relation_of(parts, owner, name, stated)
+    slack = relation.slack
     multiplier = parts.add("multiplier", parts.claim("constraint", name, owner), slack, owner)
     parts.constraints.append(Constraint(relation, multiplier))
     parts.revision += 1

@@ -44,13 +44,18 @@ def _not_smooth(name: str, remedy: str, *arguments: Any, **_: Any) -> NoReturn:
     raise InvalidProblem(f"`{name}({listed})` is not smooth. {remedy}")
 
 
+def _varies(x: Any) -> bool:
+    x = as_expression(x)
+    return bool(x.degree or (x.origin is not None and x.origin.varies(x)))
+
+
 def _kinked(name: str, function: Callable[..., Any], remedy: str) -> Callable[..., Any]:
     """It is fine on parameters. On variables, there is a way to restate it."""
 
     @wraps(function)
     def handler(*arguments: Any, **options: Any) -> Any:
         given = [*arguments, *options.values()]
-        if any(holds_expressions(x) and as_expression(x).degree for x in given):
+        if any(holds_expressions(x) and _varies(x) for x in given):
             _not_smooth(name, remedy, *arguments)
         return function(*arguments, **options)
 
@@ -82,7 +87,7 @@ def _strict(sign: str, left: Any, right: Any) -> NoReturn:
 
 
 def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Expression:
-    if as_expression(x).degree:
+    if _varies(x):
         _not_smooth("norm", _NORMS.get(ord, _CONE), x)
     return reductions.norm(x, ord, axis, keepdims)
 

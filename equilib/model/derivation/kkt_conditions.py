@@ -23,7 +23,7 @@ from equilib.model.derivation.infinite_limits import without_infinite_limits
 from equilib.model.derivation.lagrangians import Lagrangians
 from equilib.model.derivation.layout import Block
 from equilib.model.derivation.operators import Aggregates, Operator
-from equilib.model.parts import NOBODY, Constraint, Parts, Symbol
+from equilib.model.parts import LEADER, NOBODY, Constraint, Parts, Symbol
 from equilib.model.validation import symbols_in_use
 
 
@@ -191,7 +191,9 @@ class Derivation:
         ]
 
     def parameter_values(self) -> Vector:
-        values = [symbol.value for symbol in self.parameters.symbols]
+        """A leader's variables have no value of their own, and stand at 1."""
+        symbols = self.parameters.symbols
+        values = [np.ones(s.size) if s.owner == LEADER else s.value for s in symbols]
         return np.concatenate(values, axis=None) if values else np.empty(0)
 
 

@@ -114,7 +114,7 @@ class Lagrangians:
         symbol, shared = leaf.data, 1 << len(self._colours)
         if isinstance(symbol, _Copies):
             return symbol.passes
-        if symbol.kind == "variable" and symbol.owner != NOBODY:
+        if leaf.op == "variable" and symbol.owner != NOBODY:
             return 1 << self._colour_of[symbol.owner] | shared
         return shared if symbol.kind == "aggregate" else 0
 
