@@ -213,7 +213,7 @@ def test_multigrid_does_not_factor_what_it_could_not_coarsen(monkeypatch):
 
 def test_auto_leaves_a_failing_iterative_solver_at_once(monkeypatch):
     choices = [(linsolvers.AmgGmres(max_steps=1), "a test says so"), (linsolvers.LDU(), "")]
-    monkeypatch.setattr("equilib.kkt.backend.choose", lambda matrix: list(choices))
+    monkeypatch.setattr("equilib.kkt.backend.choose", lambda *_: list(choices))
     system = NewtonSystem(None)
     system.begin(BoxVI(mesh(18, -2, 0.05, 2), None))
     system.factor(0.0)

@@ -10,7 +10,7 @@ from equilib._support.arrays import Vector
 from equilib._support.thread_pool import parallel_map
 from equilib.algorithms.base import Algorithm, Deferred, Iterate, Need, Task
 from equilib.problems.roads.wardrop import Wardrop
-from equilib.roads.equilibration import PASSES, Equilibration, Loading
+from equilib.roads.equilibration import Equilibration, Loading
 from equilib.roads.shortest_paths import route_totals
 
 _EXACT = 1e-13  # Sums of costs along a route round by this much.
@@ -28,7 +28,7 @@ class Bush(Algorithm):
     scales_itself: ClassVar[bool] = True
     _is_specialized: ClassVar[bool] = True
 
-    passes: int = Field(PASSES, ge=0, description="the most rounds of shifts after a bush update")
+    passes: int = Field(20, ge=0, description="the most rounds of shifts after a bush update")
 
     def iterate(self, task: Task) -> Iterator[Iterate]:
         vi, roads = task.vi, task.vi.problem

@@ -70,22 +70,10 @@ def _minimize_multipliers(algorithm: Algorithm, task: Task, monitor: Monitor) ->
                 least = dependent_rows.with_least_multipliers(vi, task.newton, z)
         vi.dependent = least is not None or dependent_rows.are_repeated(vi)
         if least is not None and abs(least - z).max() > _DRIFT * abs(least[vi.n :]).max():
-            _replace_answer(algorithm, task, monitor, least)
+            point = assess(vi, least, task.tol)
+            monitor.best = point if point.residuals.worst <= task.tol else monitor.best
     if vi.dependent:
         task.newton.notes.append(messages.PRICES_NOT_UNIQUE)
-
-
-def _replace_answer(algorithm: Algorithm, task: Task, monitor: Monitor, z: Vector) -> None:
-    """Make z the answer, polished if need be, provided that it is solved too."""
-    answer, reached = monitor.best, max(monitor.best_residual, EXACT)
-    monitor.best = None
-    try:
-        _offer(task, monitor, z, assess(task.vi, z, task.tol))
-        if monitor.best_residual > reached:
-            polish(algorithm, task, monitor, z)
-    finally:
-        if not monitor.is_solved:
-            monitor.best = answer
 
 
 def _offer(task: Task, monitor: Monitor, z: Vector, point: Point) -> Point:

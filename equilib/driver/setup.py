@@ -40,7 +40,7 @@ def set_up(
     """Unless it `scales`, a nonlinear problem keeps the user's units, and gets no Jacobian."""
     judge, around = Judge(problem, workspace.judge), None
     if not isinstance(problem, AffineVI):
-        x, around = _nonlinear_start(judge, None if start is None else start.x)
+        x = around = _finite_start(judge, None if start is None else start.x)
         start = Start(x, np.zeros(len(judge.constant) - problem.n) if start is None else start.y)
     vi = BoxVI.of(judge, around if scales else None, workspace.vi)
     workspace.vi, workspace.judge, monitor.best = vi, judge, None
@@ -49,19 +49,16 @@ def set_up(
     return Task(vi, z, workspace.newton, monitor.settings.tol)
 
 
-def _nonlinear_start(judge: Judge, start: Vector | None) -> tuple[Vector, Vector]:
-    """The start, and a point a little further inside to take units from. F is finite at both."""
+def _finite_start(judge: Judge, start: Vector | None) -> Vector:
+    """The start; or, since F is often undefined on a bound, a point inside at which it is not."""
     problem, F = judge.problem, judge.sampler.operator
     inside = problem.initial_point()
     start = inside if start is None else np.clip(start, problem.lb, problem.ub)
     on_bound = (start == problem.lb) | (start == problem.ub)
-    trials = [start, np.where(on_bound, start + _INSIDE * (inside - start), start), inside]
-    finite = (x for x in trials if np.isfinite(F(x)).all())
-    first = next(finite, None)
-    if first is None:
-        value = F(start)
-        at = int(np.isfinite(value).argmin())
-        raise InvalidProblem(
-            f"F(x)[{at}] is {value[at]} at the start. Give a start where it is finite."
-        )
-    return first, next(finite, first) if first is start and on_bound.any() else first
+    for x in start, np.where(on_bound, start + _INSIDE * (inside - start), start), inside:
+        if np.isfinite(F(x)).all():
+            return x
+    at = int(np.isfinite(F(start)).argmin())
+    raise InvalidProblem(
+        f"F(x)[{at}] is {F(start)[at]} at the start. Give a start where it is finite."
+    )

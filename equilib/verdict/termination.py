@@ -22,7 +22,7 @@ _NEAR_ZERO = 1e-6  # Further out, x's own terms cover the rounding of constants 
 _RESOLVED = 1e9  # Terms this many times F's real variation excuse a millionth of it as rounding.
 # Of an equation's largest term. What seems to hold a group loosely may be running away with it.
 _DOMINANT = 1e-4, 1e-10
-_SHRINK, _SHRINKS = 2.0**-100, 3  # Bring any lost constant back into view, and round nothing.
+_SHRINK = 2.0**-300  # Brings any lost constant back into view, and rounds nothing.
 _MOST_DIFFERENCES = 200  # Calls of F that a check may spend on a Jacobian's pattern.
 
 
@@ -135,7 +135,7 @@ class Judge:
                 return found._replace(residuals=UNDEFINED)
             if has_jacobian(self.problem) and self._cap_by_variation(found.terms):
                 found = self._measure(structure, found.terms, costs)
-        return self._examine_runaway(structure, found, costs, floored, _SHRINKS)
+        return self._examine_runaway(structure, found, costs, floored)
 
     def _examine_equations(
         self, z: Vector, floored: bool, fresh: bool = False
@@ -160,7 +160,12 @@ class Judge:
         return structure, found, costs
 
     def _examine_runaway(
-        self, structure: Structure, found: Finding, costs: Vector, floored: bool, shrinks: int
+        self,
+        structure: Structure,
+        found: Finding,
+        costs: Vector,
+        floored: bool,
+        may_shrink: bool = True,
     ) -> Finding:
         terms, z = found.terms, found.terms.z[: len(self.lower)]
         if not (found.may_be_too_far and (groups := self._runaway_groups(terms))):
@@ -172,7 +177,7 @@ class Judge:
             # Being so far out is the point's own doing, so the rounding there is no excuse.
             strict = structure._replace(rounding=np.where(loose, 0.0, structure.rounding))
             found = self._measure(strict, terms, costs)
-        if not (lost.any() and shrinks):
+        if not (lost.any() and may_shrink):
             return found
         # If there is no constant to lose, as when only relative prices matter, any multiple of the
         # point is as good.
@@ -180,7 +185,7 @@ class Judge:
         there = self._examine_equations(
             np.clip(nearer, self.lower, self.upper), floored, fresh=True
         )
-        theirs = self._examine_runaway(*there, floored, shrinks - 1).residuals
+        theirs = self._examine_runaway(*there, floored, may_shrink=False).residuals
         return found._replace(residuals=Residuals(*np.clip(theirs, found.residuals, 1).tolist()))
 
     def _measure(self, structure: Structure, terms: Terms, costs: Vector) -> Finding:

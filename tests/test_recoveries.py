@@ -1,0 +1,100 @@
+"""Each step that the driver takes beside its main path, on a case that fails without it."""
+
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+import equilib
+from equilib import AffineVI, NonlinearVI, Solver, problems
+from equilib.algorithms import Algorithm, Iterate, Stop
+from tests.planted import Plan
+
+
+def faintly_regularised(seed):
+    rng = np.random.default_rng(seed)
+    W, f = 10.0 ** -rng.uniform(6, 40) * np.eye(30), -rng.random(30)
+    return AffineVI(W, f, A=-rng.random((15, 30)), b=1 + rng.random(15), lb=0)
+
+
+@pytest.mark.parametrize("seed", [31, 51, 55])
+def test_rescaling_twice_finds_the_units_of_a_nearly_linear_problem(seed):
+    p = faintly_regularised(seed)
+    solution = equilib.solve(p, "log-ipm")
+    assert solution.solved
+    assert solution.x == pytest.approx(linprog(p.f, -p.A, p.b).x, abs=1e-5)
+
+
+def test_a_new_origin_takes_out_an_offset():
+    plan = Plan.random(rng := np.random.default_rng(5))
+    plan = plan.moved(1.7e9 * (rng.random(len(plan.x)) < 0.8))
+    assert equilib.solve(plan.problem(), "pd-ipm").solved
+
+
+class Fixed(Algorithm):
+    """Yields one point, in the user's units, and gives up."""
+
+    scales_itself = True
+    x: list[float]
+
+    def iterate(self, task):
+        yield Iterate(np.array(self.x) / task.vi.unit)
+
+
+@pytest.mark.parametrize(("noise", "least"), [(1e-10, 1e-7), (1e-7, 1e-3), (1e-5, 1)])
+def test_noise_is_rounded_to_zero_and_small_values_are_not(noise, least):
+    problem = AffineVI(np.eye(4) + 1e-30, [-1, -1, -least, 0])
+    solution = equilib.solve(problem, Fixed(x=[1, 1, least, noise]))
+    assert solution.solved
+    assert solution.x == pytest.approx([1, 1, least, 0], rel=1e-8, abs=1e-20)
+
+
+def test_a_start_that_an_update_has_outdated_is_not_handed_back():
+    solver = Solver(game := problems.market(4), "fbs")
+    solver.solve()
+    solver.update(f=game.f * (1 + 1e-12))
+    assert solver.solve().iterations > 0
+
+
+def covering(curvature):
+    rng = np.random.default_rng(0)
+    f, A, b = rng.random(30), rng.random((15, 30)), -1 - rng.random(15)
+    return AffineVI(curvature * np.eye(30), f, A=A, b=b, lb=0)
+
+
+def test_an_update_by_many_orders_is_scaled_afresh():
+    solver = Solver(problem := covering(0), equilib.algorithms.PrimalDualIPM(polish=False))
+    first = solver.solve()
+    solver.update(f=1e-9 * problem.f[::-1])
+    assert solver.solve().iterations <= first.iterations + 4
+
+
+def test_a_nearly_linear_problem_takes_its_units_from_f():
+    assert equilib.solve(covering(1e-10), "log-ipm").iterations <= 14
+
+
+def test_without_a_jacobian_a_distance_from_a_bound_still_counts_by_its_effect():
+    problem = NonlinearVI(lambda x: [1, x[1] + 1e9 * x[0] - 2], 2, A=[-1, -1], b=9, lb=0)
+    assert equilib.check(problem, [1e-9, 1]).worst > 0.1
+
+
+def test_a_fallback_that_does_worse_leaves_the_status_inaccurate(monkeypatch):
+    class Nearly(Fixed):
+        x: list[float] = [1 + 1e-9, 1]  # noqa: RUF012
+
+    class Broken(Algorithm):
+        def iterate(self, task):
+            raise Stop(equilib.Status.NUMERICAL_ERROR, "")
+
+    choices = [(Nearly, "first"), (Broken, "second")]
+    monkeypatch.setattr("equilib.driver.choice.automatic", lambda *_: choices)
+    assert equilib.solve(AffineVI(np.eye(2), [-1, -1]), start=[0, 0]).status == "inaccurate"
+
+
+def test_iterates_that_explode_end_the_run():
+    class Exploding(Algorithm):
+        def iterate(self, task):
+            for power in range(1, 300):
+                yield Iterate(np.full(task.vi.size, 10.0**power))
+
+    solution = equilib.solve(AffineVI(np.eye(2), [-1, -1]), Exploding())
+    assert (solution.status, solution.iterations < 50) == ("diverged", True)
