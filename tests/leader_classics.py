@@ -135,7 +135,7 @@ def bard_1988_third(model, leader):
 
 
 def bard_1998_steep(model, leader):
-    """The follower moves 50 times as fast as the leader, and rests on a bound except for 8 < x < 12."""
+    """The follower moves 50 times as fast as the leader, and is on a bound unless 8 < x < 12."""
     follower = model.player("follower")
     x, y = leader.variable("x", lb=-100, ub=100), follower.variable("y", lb=-100, ub=100)
     leader.minimize((x - 1) ** 2 + (y - 1) ** 2)
@@ -258,7 +258,7 @@ def stackelberg_cournot(model, leader):
     )
     price = 5000 / (x + sum(outputs))
     leader.maximize((price - 10) * x - 1.2 / 2.2 * 5 ** (-1 / 1.2) * x ** (2.2 / 1.2))
-    for firm, y, cost, beta in zip(firms, outputs, (8, 6, 4, 2), (1.1, 1.0, 0.9, 0.8)):
+    for firm, y, cost, beta in zip(firms, outputs, (8, 6, 4, 2), (1.1, 1.0, 0.9, 0.8), strict=True):
         firm.maximize((price - cost) * y - 0.5 * 5 ** (-1 / beta) * y**2)
 
 

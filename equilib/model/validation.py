@@ -51,7 +51,7 @@ def symbols_in_use(parts: Parts) -> set[Symbol]:
                 f"The multiplier of {symbol.name!r} is a result, and cannot be used in the model. "
                 "For a price that players see, use model.variable and model.pair."
             )
-        if symbol.kind == "variable" and symbol.owner != NOBODY and symbol not in used:
+        if symbol.node.op == "variable" and symbol.owner != NOBODY and symbol not in used:
             raise InvalidProblem(
                 f"Variable {symbol.name!r} appears in no objective, constraint or condition, so "
                 "nothing decides it."
