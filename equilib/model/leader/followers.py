@@ -1,5 +1,6 @@
 """A model's players as followers: our own solves at fixed choices, and our own verdict."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from equilib._support.arrays import Vector
 from equilib.derivatives.sensitivity import Sensitivity
 from equilib.driver import messages
 from equilib.errors import InvalidProblem
+from equilib.model.algebra.operands import shortened
 from equilib.model.leader.formulation import Formulation
 from equilib.model.leader.implicit import ImplicitProblem
 from equilib.model.mpcc.followers import Followers
@@ -39,11 +41,10 @@ class ModelFollowers(Followers):
         self._session, self._formulation = session, formulation
         self._monitor, self._methods = monitor, methods
         self.choices = np.arange(formulation.choices.size)
+        rules = shortened(", ".join(map(repr, formulation.leader.constraints)))
         self.infeasible = (
             f"Leader {formulation.leader.name!r} has no feasible choice: at none do the followers "
-            "have an equilibrium"
-            + " that meets its constraints" * (len(formulation.outputs) > 1)
-            + "."
+            f"have an equilibrium{f' that meets {rules}' * bool(rules)}."
         )
         self.fault: InvalidProblem | None = None
         self.work = {"factorizations": 0, "evaluations": 0}
@@ -67,7 +68,9 @@ class ModelFollowers(Followers):
             options["time_limit"] = max(settings.time_limit - self._monitor.seconds, 0.0)
         try:
             problem = self._session.data.at(parameters)
-            solution = self._session.solve_at(problem, parameters, *self._methods, options)
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # They would be about choices that are only tried.
+                solution = self._session.solve_at(problem, parameters, *self._methods, options)
         except InvalidProblem as error:
             self.fault = error
             return None

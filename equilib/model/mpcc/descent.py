@@ -161,7 +161,7 @@ class Descent:
         box, pairs, point, v = self._smooth.box, self._smooth.pairs, at.point, at.point.v
         size = np.maximum(abs(v), 1.0)
         reach = radius * size
-        is_open = (pairs.sides(box, v) <= reach[pairs.unknown]).all(axis=1)
+        is_open = (pairs.sides(box, v) - reach[pairs.unknown]).max(axis=1) <= 0
         lb, ub = pairs.branch(box, at.is_zero & ~is_open[:, None])
         # An infinite slope, as of a root at 0, is a very steep one.
         gradient, J = np.clip(np.nan_to_num(point.gradient), -FAR, FAR), point.jacobian.copy()

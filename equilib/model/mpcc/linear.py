@@ -49,7 +49,7 @@ def point_below(lp: LinearProgram, cutoff: float, most: int, poll: Callable[[], 
             lp.pairs.sides(lp.box, result.x).min(axis=1),
             lp.pairs.smaller(lp.box, result.x),
         )
-        nearest = np.where(is_zero.any(axis=1)[:, None], is_zero, nearest)
+        nearest = np.where(is_zero.any(axis=1, keepdims=True), is_zero, nearest)
         if gaps.max(initial=0) <= _ZERO:
             return Found(result.x, nearest, True)
         worst = gaps.argmax()

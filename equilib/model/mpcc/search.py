@@ -1,6 +1,5 @@
 """The search for a good local optimum: several starts, each relaxed and then descended from."""
 
-from collections.abc import Iterator
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -15,16 +14,13 @@ from equilib.model.mpcc.linear import LinearProgram, point_below
 from equilib.model.mpcc.monitor import Ended, Monitor
 from equilib.model.mpcc.program import Program
 from equilib.model.mpcc.smooth import FAR, Point, SmoothProblems
+from equilib.model.mpcc.starts import Starts
 from equilib.status import Status
 
 _LEVELS = (1.0, 1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8)  # Of t, in the relaxation.
 _TIGHT = 1e-4  # From this t on, the nearest branch is likely to be feasible.
-_MOST_RESTARTS, _RESTART_BUDGET = (
-    8,
-    1500,
-)  # By default, restarts times unknowns is within the budget.
-_MOST_ROUNDS, _MOST_PROBED, _PROBES = 10, 25, 5  # Rounds; choices in each; values of each choice.
-_SPREAD = 10.0  # In units: how far a random start may lie from 0, where no bound says.
+_MOST_RESTARTS, _RESTART_BUDGET = 8, 1500  # By default, restarts times unknowns is within this.
+_MOST_ROUNDS = 10  # Of looking around the best optimum.
 _SAME_UNITS = 100.0  # The tolerances have this much to spare.
 _SAME_COST = 1e-8
 _MOST_NODES = 300
@@ -49,47 +45,24 @@ class Search:
         self._monitor = monitor
         self._smooth = SmoothProblems(program, self._monitor.is_out_of_time)
         self._descent = Descent(self._smooth, self._settings.tol, self._report, self._monitor.poll)
+        self._starts = Starts(self._smooth, followers, monitor)
         self._found: list[_Candidate] = []
         self._best_seen: Point | None = None
-        self._starts, self._seems_infeasible = 0, False
+        self._tried, self._seems_infeasible = 0, False
 
     def run(self, start: Vector) -> Outcome:
         with np.errstate(all="ignore"):
-            first = self._first_point(start)
+            first = self._starts.first(start)
             try:
                 self._explore(first, is_given=not np.isnan(start[self._followers.choices]).all())
                 self._refine()
-                return self._conclusion(first) if self._found else self._failure(first)
+                return self._conclusion() if self._found else self._failure(first)
             except Ended as ended:
-                if self._found and (outcome := self._conclusion(first)).status is Status.SOLVED:
+                if self._found and (outcome := self._conclusion()).status is Status.SOLVED:
                     outcome.notes.append(f"{ended.message} That cut short the search for a better.")
                     return outcome
                 point = self._best_seen or self._smooth.at(first)
                 return self._outcome(ended.status, ended.message, point)
-
-    def _first_point(self, start: Vector) -> Vector:
-        """Also fits the units, to ever better points."""
-        smooth, known = self._smooth, np.zeros(self._smooth.n)
-        for _ in range(2):
-            smooth.rescale(w := self._completed(start), known)
-        w = self._completed(start)
-        if (answer := self._followers.respond(w[: len(start)], is_first=True)) is not None:
-            w = self._completed(answer)
-            smooth.rescale(w, self._known(w))
-        return w / smooth.units.unknowns
-
-    def _known(self, w: Vector) -> Vector:
-        """The values that tell of units: not those that may be rounding."""
-        return np.where(abs(w) > 1e-6 * self._smooth.units.unknowns, w, 0.0)
-
-    def _completed(self, stated: Vector) -> Vector:
-        """Where a value is missing, the one nearest to 0 that is a unit off the bounds."""
-        (lb, ub), count = self._program.box, len(stated)
-        margin = np.minimum(self._smooth.units.unknowns, (ub - lb) / 2)
-        inside = np.clip(0.0, lb + margin, np.maximum(ub - margin, lb + margin))
-        stated = np.clip(np.where(np.isnan(stated), inside[:count], stated), lb[:count], ub[:count])
-        w = self._program.complete(stated)
-        return self._program.box.clip(np.where(np.isfinite(w), w, inside))
 
     def _explore(self, first: Vector, is_given: bool) -> None:
         restarts, followers = self._settings.restarts, self._followers
@@ -100,7 +73,7 @@ class Search:
             self._relax(first, _LEVELS)
         if restarts is None:
             restarts = min(_MOST_RESTARTS, _RESTART_BUDGET // self._smooth.n)
-        for v in self._random_starts(first, restarts):
+        for v in self._starts.random(first, restarts):
             if any(candidate.status is Status.NO_SOLUTION for candidate in self._found):
                 break
             self._search_near(v)
@@ -113,73 +86,27 @@ class Search:
             if (best := self._best()).status is Status.NO_SOLUTION:
                 return
             v = best.w / self._smooth.units.unknowns
-            for probe in self._probes(v)[: 1 + restarts // 2]:
+            for probe in self._starts.probes(v, len(self._found))[: 1 + restarts // 2]:
                 self._descend(probe.v)
             if self._best() is best and restarts > 1 and (optimum := self._descent.leap(v)):
                 self._found.append(self._judged(optimum))
             if self._best() is best:
                 return
 
-    def _probes(self, v: Vector) -> list[Point]:
-        """Feasible points on other branches, the cheapest first. Each choice moves in turn.
-
-        This crosses plateaus, such as that of a price at which nobody buys.
-        """
-        smooth, choices = self._smooth, self._followers.choices
-        best = start = smooth.at(v)
-        (low, high), found = self._ranges(v, choices), dict[bytes, Point]()
-        for k in np.random.default_rng(len(self._found)).permutation(len(choices))[:_MOST_PROBED]:
-            trial = best.v.copy()
-            for value in np.linspace(low[k], high[k], _PROBES):
-                trial[choices[k]] = value
-                if (answer := self._answered(trial)) is None:
-                    continue
-                if (point := smooth.at(answer)).error <= _TIGHT:
-                    best = min(best, point, key=_cost)
-                    face = smooth.face(answer)
-                    found[face] = min(found.get(face, point), point, key=_cost)
-        found.pop(smooth.face(start.v), None)
-        return sorted(found.values(), key=_cost)
-
-    def _ranges(self, v: Vector, choices: Indices) -> tuple[Vector, Vector]:
-        """The choices' bounds; or where those are far apart, a range around v."""
-        lb, ub = (bound[choices] for bound in self._smooth.box)
-        spread = np.where(ub - lb > 10 * _SPREAD, np.maximum(_SPREAD, abs(v[choices])), np.inf)
-        return np.maximum(lb, v[choices] - spread), np.minimum(ub, v[choices] + spread)
-
-    def _answered(self, v: Vector) -> Vector | None:
-        """The followers' equilibrium at the choices in v."""
-        self._monitor.poll()
-        u = self._smooth.units.unknowns
-        answer = self._followers.respond((v * u)[: self._program.stated])
-        return None if answer is None else self._completed(answer) / u
-
-    def _random_starts(self, first: Vector, count: int) -> Iterator[Vector]:
-        """A Latin hypercube of the leader's choices, with the followers' answers to them."""
-        choices, rng = self._followers.choices, np.random.default_rng(0)
-        if not len(choices):  # Such a leader only picks among the equilibria.
-            choices = np.arange(self._program.stated)
-        (low, high), u = self._ranges(first, choices), self._smooth.units.unknowns
-        for stratum in rng.permuted(np.tile(np.arange(count), (len(choices), 1)), axis=1).T:
-            v = first.copy()
-            v[choices] = low + (high - low) * (stratum + rng.random(len(choices))) / count
-            answer = self._answered(v) if len(self._followers.choices) else None
-            yield self._completed((v * u)[: self._program.stated]) / u if answer is None else answer
-
     def _search_near(self, v: Vector) -> None:
         """From the branch of v, if that is an equilibrium; or else through a tight relaxation."""
         u, stated = self._smooth.units.unknowns, self._program.stated
         if self._followers.are_many:
-            v = self._completed(self._followers.descend((v * u)[:stated], u)) / u
+            v = self._starts.completed(self._followers.descend((v * u)[:stated], u)) / u
         gaps = self._smooth.pairs.sides(self._smooth.box, v).min(axis=1)
         if gaps.max(initial=0) <= _TIGHT and self._descend(v):
-            self._starts += 1
+            self._tried += 1
         else:
             self._relax(v, _LEVELS[2:])
 
     def _relax(self, v: Vector, levels: tuple[float, ...]) -> None:
         """Tighten the relaxation until the nearest branch is feasible."""
-        smooth, self._starts = self._smooth, self._starts + 1
+        smooth, self._tried = self._smooth, self._tried + 1
         for t in levels:
             result = smooth.relaxed(v, t)
             self._report(point := smooth.at(result.v), t)
@@ -206,7 +133,7 @@ class Search:
         if not self._found or (best := self._best()).status is Status.NO_SOLUTION:
             return
         before = self._smooth.units
-        self._smooth.rescale(best.w, self._known(best.w))
+        self._smooth.rescale(best.w, self._starts.known(best.w))
         after = self._smooth.units
         if self._best_seen is not None:
             self._best_seen = self._smooth.at(best.w / after.unknowns)
@@ -239,22 +166,22 @@ class Search:
         for status in Status.NO_SOLUTION, Status.SOLVED, Status.INACCURATE:
             if found := [candidate for candidate in self._found if candidate.status is status]:
                 break
-        least = min(candidate.cost for candidate in found or self._found)
-        return next(c for c in found or self._found if c.cost <= least + c.margin)
+        least = min(found := found or self._found, key=_cost)
+        return next(each for each in found if each.cost <= least.cost + least.margin)
 
-    def _conclusion(self, first: Vector) -> Outcome:
+    def _conclusion(self) -> Outcome:
         best = self._best()
         point = self._smooth.at(best.w / self._smooth.units.unknowns)
         outcome = self._outcome(best.status, best.message, point)
-        if best.status is Status.SOLVED:
-            where = (
-                "those that were searched of the many" if best.ending is Ending.UNPROVED else "the"
-            )
-            outcome.notes.append(
-                f"The optimum is local: no direction of descent was found on {where} branches that "
-                f"meet there. It is the best from {self._starts} start{'s' * (self._starts > 1)}; "
-                "restarts= tries more."
-            )
+        if best.status is not Status.SOLVED:
+            return outcome
+        starts = f"{self._tried} start{'s' * (self._tried != 1)}"
+        outcome.notes.append(_LOCAL.format(starts))
+        if best.ending is Ending.UNPROVED:
+            outcome.notes.append("Too many branches meet there for all to have been searched.")
+        least = min(self._found, key=_cost)
+        if least.cost < best.cost - max(best.margin, _TIGHT * abs(best.cost)):
+            outcome.notes.append(f"A cheaper point was set aside. {least.message}")
         return outcome
 
     def _failure(self, first: Vector) -> Outcome:
@@ -271,7 +198,7 @@ class Search:
         if found.d is not None and not self._descend(found.d):
             self._relax(found.d, _LEVELS[2:])
         if self._found:
-            return self._conclusion(first)
+            return self._conclusion()
         if found.d is None and found.is_proved:
             return self._outcome(Status.INFEASIBLE, words.infeasible, point)
         if self._seems_infeasible:
@@ -293,6 +220,10 @@ class _Candidate(NamedTuple):
     ending: Ending
 
 
+_LOCAL = (
+    "The optimum is local: no direction of descent was found on the branches that meet there. "
+    "It is the best from {}; restarts= tries more."
+)
 _STUCK = "The point is feasible, but a direction of descent is left that IPOPT could not follow."
 _NOT_PROVED = "That is not proved, but no start led to a feasible point. restarts= tries more."
 _NO_POINT = "No feasible point was found. Give starts at which all functions are defined."
