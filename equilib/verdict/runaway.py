@@ -15,6 +15,7 @@ from equilib._support.arrays import Indices, Mask, Vector
 from equilib._support.jit import library
 from equilib.linsolvers.matrix import KKTMatrix
 from equilib.verdict.equations import Terms
+from equilib.verdict.residuals import NEGLIGIBLE
 
 
 class Groups(NamedTuple):
@@ -50,11 +51,29 @@ def find_groups(
         moved = sp.vstack([members, -entries[kept:, :kept] @ members]) if matrix.r else members
         net, weight = (entries[:kept] @ moved).tocoo(), np.zeros(labels.max() + 1)
         np.maximum.at(weight, net.col, (abs(net.data) - slack[net.row]) * inverse[net.row])
-    # A bound holds a variable as far as the two are alike in size.
-    z = terms.z[:kept]
-    inner, outer = np.where(z > 0, lower, upper), np.where(z > 0, upper, lower)
-    np.maximum.at(weight, labels[1, z != 0], np.maximum(inner / z, z / outer)[z != 0])
+    np.maximum.at(weight, labels[1], _hold(terms.z[:kept], lower, upper))
     return Groups(weight[labels[0]], *labels)
+
+
+def held_by_bounds(
+    matrix: KKTMatrix, terms: Terms, faint: Mask, lower: Vector, upper: Vector
+) -> bool:
+    """Whether a bound holds each `faint` equation's largest term, and so its whole group."""
+    rows = matrix.tocsr()[np.flatnonzero(faint)]
+    if not (lengths := np.diff(rows.indptr)).all():
+        return False
+    sizes = abs(rows.data) * terms.magnitude[rows.indices]
+    is_largest = sizes == np.maximum.reduceat(sizes, rows.indptr[:-1]).repeat(lengths)
+    k = rows.indices[is_largest]
+    return bool(
+        (k < len(faint)).all() and (_hold(terms.z[k], lower[k], upper[k]) > NEGLIGIBLE).all()
+    )
+
+
+def _hold(z: Vector, lower: Vector, upper: Vector) -> Vector:
+    """A bound holds a variable as far as the two are alike in size."""
+    inner, outer = np.where(z > 0, lower, upper), np.where(z > 0, upper, lower)
+    return np.where(z != 0, np.maximum(inner / z, z / outer), 0.0)
 
 
 def _label(matrix: KKTMatrix, terms: Terms, tying: Mask, dominant: float) -> Indices:

@@ -254,6 +254,8 @@ class Judge:
         if not faint.any():
             return None
         matrix = self.equations(terms.z[:n]).matrix if self._has_matrix else None
+        if matrix and runaway.held_by_bounds(matrix, terms, faint, self.lower, self.upper):
+            return None
         found = []
         for dominant in _DOMINANT:
             groups = runaway.find_groups(matrix, terms, tying, self.lower, self.upper, dominant)
