@@ -125,7 +125,7 @@ class Loop:
     def _assess(self, iterate: Iterate) -> Point:
         """The verdict's floors are costly, and can decide only at a nearly solved point."""
         vi, tol = self._task.vi, self._task.tol
-        if self.point is not None and not self.point.kkt_error < _NEAR * tol:
+        if not (iterate.polished or self.point is None or self.point.kkt_error < _NEAR * tol):
             point = assess(vi, iterate.z, tol, floored=False)
             if not min(point.residuals.worst, point.kkt_error) <= tol:
                 return point
