@@ -34,12 +34,14 @@ _EASY_DROP, _EASY_PAIRS, _EASY_ROWS = 1e2, 3000, 0.1  # See PolishSchedule.
 def polish(task: Task, z: Vector, max_steps: int, mu: float = np.nan) -> Iterator[Iterate]:
     """Active-set steps from z, while each changes fewer guesses than the one before.
 
-    Only points that improve on z, and may be solutions, are yielded.
+    Only points that improve on z, and may be solutions, are yielded. A verdict costs about as much
+    as an affine step, so a point whose guess still changes waits to see if a later one settles.
     """
     vi, newton, z = task.vi, task.newton, z.copy()
     sides, diagonal = np.zeros(vi.size, np.int8), np.empty(vi.size)
     _, least = _guess_active_set(z, vi.operator(z), vi.lower, vi.upper, sides, 0.0)
     fewest, hopeless = np.inf, _BLOWN_UP * max(least, _HARMLESS)
+    waiting: Iterate | None = None
     for _ in range(max_steps):
         _fix_active(sides, vi.lower, vi.upper, z, diagonal)
         try:
@@ -51,13 +53,17 @@ def polish(task: Task, z: Vector, max_steps: int, mu: float = np.nan) -> Iterato
             if changes == 0 and error > _EXACT:
                 _refine(task, z, value, abs(step).max())
         except Stop:
-            return
+            break
         settled = changes == 0 and (vi.is_affine or error < _CONVERGED)
         if settled or (error < least and (changes == 0 or error <= task.tol)):
-            yield Iterate(z, mu, polished=settled)
+            waiting = Iterate(z.copy(), mu) if changes and vi.is_affine else None
+            if waiting is None:
+                yield Iterate(z, mu, polished=settled)
         if settled or changes > max(_PROGRESS * fewest + 2, _FEW) or not error < hopeless:
-            return
+            break
         fewest, least = min(fewest, changes), min(least, error)
+    if waiting is not None:
+        yield waiting
 
 
 def _refine(task: Task, z: Vector, value: Vector, before: float) -> None:
