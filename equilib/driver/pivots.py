@@ -21,7 +21,7 @@ from equilib.verdict.termination import Finding, Judge
 
 # Rough nanoseconds. The general path has a fixed cost, and one for each entry of its matrix; these
 # are its least, so pivots are used only where they are sure to win.
-_COLD, _COLD_ENTRY, _WARM, _WARM_ENTRY = 1.5e6, 40.0, 5e5, 25.0
+_COLD, _COLD_ENTRY, _WARM, _WARM_ENTRY = 1.5e6, 50.0, 5e5, 25.0
 _PRODUCT, _SWEEP = 0.05, 0.25  # For one operation in a matrix product, and in a pass over a row.
 _TYPICAL_PASSES = 4  # Over the tableau's n columns, in a re-solve.
 _PAYBACK = 30  # Re-solves, within which a tableau must have paid for itself.
