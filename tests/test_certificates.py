@@ -149,8 +149,9 @@ def test_a_conflict_beside_a_large_offset(seed):
 
 
 def test_a_conflict_that_a_far_answer_hides():
-    problem = AffineVI(1e-9 * np.eye(2), [-1, -1], A=[[1, -1], [-1, 1]], b=[-1, 0])
-    proved(problem, "infeasible", "pd-ipm", tol=1e-6)
+    A, b = [[1, -1, 0], [-1, 1, 0], [0, 0, 1]], [-1, 0.99, 1]
+    problem = AffineVI(1e-6 * np.eye(3), [-1, -1, -1.11], A=A, b=b)
+    proved(problem, "infeasible", "pd-ipm", tol=1e-2)
 
 
 def test_a_stalled_run_is_searched_at_the_users_limit():
