@@ -52,7 +52,6 @@ def _plans(vi: BoxVI, start: Vector) -> Iterator[tuple[Vector, Options]]:
     """Where to descend from, and how. The start is left only when nothing has come of it."""
     yield start, Options()
     yield start, Options(users_units=True)
-    yield start, Options(keeps_off=0.1)
     yield _grope(vi, start), Options()
     yield vi.project(np.zeros(vi.size)), Options()
 

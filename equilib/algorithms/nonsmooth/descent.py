@@ -34,7 +34,6 @@ class Options(NamedTuple):
 
     weight: float = 0.8  # Of the plain function, beside the penalty.
     users_units: bool = False  # Trust that the modeller has scaled the problem.
-    keeps_off: float = 0.0  # A step that would cross a bound stops at this share of the distance.
     free: Mask | bool = False  # For these the bounds are walls to keep off, not places to rest.
 
 
@@ -46,8 +45,10 @@ class _Trial(NamedTuple):
 class Descent:
     """An iterator over points that solve T(z) = `relief` ever better. It ends when it is stuck."""
 
-    def __init__(self, task: Task, z: Vector, style: Options, relief: Vector | float = 0.0) -> None:
-        self._newton, self._vi, self._style, self._relief = task.newton, task.vi, style, relief
+    def __init__(
+        self, task: Task, z: Vector, options: Options, relief: Vector | float = 0.0
+    ) -> None:
+        self._newton, self._vi, self._options, self._relief = task.newton, task.vi, options, relief
         self._recent = deque([self._at(z)], _MEMORY)
         self._best, self._idle = self._recent[0], 0
 
@@ -115,28 +116,25 @@ class Descent:
 
     @cached_property
     def _form(self) -> Reformulation:
-        vi, (z, value), style = self._vi, self._recent[-1], self._style
+        vi, (z, value), options = self._vi, self._recent[-1], self._options
         vi.linearize(z)
         self._matrix = vi.matrix
         units = local_units(vi.matrix, z, value, vi.lower, vi.upper)
-        if style.users_units:
+        if options.users_units:
             units = LocalUnits(1 / vi.unit, 1 / vi.value_unit)
         lower, upper = (
-            np.where(style.free, sign * np.inf, b) for sign, b in ((-1, vi.lower), (1, vi.upper))
+            np.where(options.free, sign * np.inf, b) for sign, b in ((-1, vi.lower), (1, vi.upper))
         )
-        return Reformulation(lower, upper, *units, style.weight)
+        return Reformulation(lower, upper, *units, options.weight)
 
     def _at(self, z: Vector) -> _Trial:
         return _Trial(z, self._vi.operator(z) - self._relief)
 
     def _after(self, dz: Vector) -> _Trial:
-        vi, z, share = self._vi, self.z, self._style.keeps_off
+        vi, z = self._vi, self.z
         inside = vi.project(z + dz)
-        if (self._style.free & (inside != z + dz)).any():
+        if (self._options.free & (inside != z + dz)).any():
             return _Trial(inside, np.full(vi.size, np.nan))
-        if share:  # Only a real overshoot: a step that aims at the bound may land on it.
-            overshoots = abs(z + dz - inside) > 1e-3 * abs(z - inside)
-            inside = np.where(overshoots, inside + share * (z - inside), inside)
         return self._at(inside)
 
     def _merit(self, trial: _Trial) -> float:
