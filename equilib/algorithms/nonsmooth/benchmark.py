@@ -14,6 +14,7 @@ from equilib.algorithms.base import Iterate, Task
 from equilib.algorithms.nonsmooth.descent import Descent, Options
 
 _BALANCED = 1e-2  # An equation of a benchmark holds this well, relative to its terms.
+_SHUT = 0.1  # Of its distance from its bound: a variable with less left is on its way there.
 _STAGES = 40  # Each costs two Newton steps. With more, a solve from afar is cheaper.
 _NEAR = 0.5  # In one stage, no variable may move by more than this share of its size.
 
@@ -23,17 +24,21 @@ def follow_benchmark(task: Task, start: Vector) -> Generator[Iterate, None, Vect
     vi, descent = task.vi, Descent(task, start, Options())
     if 2 * np.count_nonzero(descent.errors()[: vi.n] > _BALANCED) > vi.n:
         return start
-    if (near := (yield from _homotopy(task, descent))) is not None:
-        return near
+    z, has_arrived = yield from _homotopy(task, descent)
+    inside = [np.minimum(point - vi.lower, vi.upper - point) for point in (start, z)]
+    # Stages cannot pass the kink at which an activity shuts down. The caller's own steps can.
+    if has_arrived or (inside[1] < _SHUT * inside[0]).any():
+        return z
     # Next best: an answer that is off the bounds wherever the benchmark is.
-    free = (vi.lower < start) & (start < vi.upper)
+    free = inside[0] > 0
     for users_units in False, True:
         descent = Descent(task, start, Options(free=free, users_units=users_units))
         yield from map(Iterate, islice(descent, _STAGES))
     return start
 
 
-def _homotopy(task: Task, descent: Descent) -> Generator[Iterate, None, Vector | None]:
+def _homotopy(task: Task, descent: Descent) -> Generator[Iterate, None, tuple[Vector, bool]]:
+    """Return the last point, and whether the whole shock is in."""
     n = task.vi.n
     z, shock, first = descent.z, descent.imbalance(), descent.lengths
     done, stride = 0.0, 1.0
@@ -45,8 +50,8 @@ def _homotopy(task: Task, descent: Descent) -> Generator[Iterate, None, Vector |
         if (move := stage.full_step(room)) < np.inf and stage.full_step(room) < np.inf:
             yield Iterate(z := stage.z)
             if goal == 1:
-                return z
+                return z, True
             done, stride = goal, stride * (2 if move < _NEAR / 3 else 1)
         elif (stride := (goal - done) / 3) < 1e-5:
             break
-    return None
+    return z, False
