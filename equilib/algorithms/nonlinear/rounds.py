@@ -46,14 +46,16 @@ class Game:
         else:
             self._responses = NonlinearResponses(task, groups, at_once)
         if vi.is_affine:
-            self._take_scales(Scales(*np.ones((3, vi.size))))
+            self._take_scales(Scales(*np.ones((3, vi.size))), True)
 
     def play(self, z: Vector, damping: float) -> Vector | None:
         """The next point; or None if a player has no best response."""
         vi, responses = self._vi, self._responses
         before = vi.operator(z)
         if self._balancer is not None:
-            self._take_scales(self._balancer.at(z, before))
+            scales = self._balancer.at(z, before)
+            trial = z - before * scales.length / scales.force
+            self._take_scales(scales, (vi.lower < trial) & (trial < vi.upper))
         length, force, size = self._scales
         weights = (self._caution + damping * force / length) * self._is_chosen
         lower, upper = vi.lower, vi.upper
@@ -71,11 +73,12 @@ class Game:
         prices = (after - self._steps * (2 * vi.operator(after) - before)).clip(lower, upper)
         return self._defined(after, np.where(self._is_price, prices, after))
 
-    def _take_scales(self, scales: Scales) -> None:
+    def _take_scales(self, scales: Scales, responds: Mask | bool) -> None:
+        """Only a variable that `responds`, not being pressed to its bound, holds a price back."""
         terms, length, is_price = magnitudes(self._vi.matrix), scales.length, self._is_price
-        moved = (
-            terms.times(length * self._is_chosen) / _PRICE_STEP + terms.times(length * is_price) * 3
-        )
+        by_players = terms.times(length * (self._is_chosen & responds))
+        # Prices that move each other directly need shorter steps, since extrapolating triples them.
+        moved = by_players / _PRICE_STEP + 3 * terms.times(length * is_price)
         self._steps = np.where(is_price, length / np.where(moved > 0, moved, scales.force), 0.0)
         self._scales, self._caution = scales, _PRICE_STEP * terms.times(length * is_price) / length
 
