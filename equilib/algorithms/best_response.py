@@ -15,7 +15,9 @@ from equilib._support.arrays import Vector
 from equilib._support.jit import library
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
 from equilib.algorithms.interior.polish import FINAL_STEPS, polish
+from equilib.algorithms.nonlinear.roles import Roles
 from equilib.algorithms.nonlinear.rounds import Game
+from equilib.algorithms.nonlinear.start import out_of_the_flat
 from equilib.algorithms.pd_ipm import PrimalDualIPM
 from equilib.errors import UnsupportedProblem
 from equilib.kkt.box_vi import BoxVI
@@ -54,6 +56,8 @@ class BestResponse(Algorithm):
         if textbook and not (vi.is_affine and vi.problem.players):
             raise UnsupportedProblem("shared='constraints' needs a quadratic game. Use 'prices'.")
         z = vi.project(np.zeros(vi.size)) if task.start is None else task.start
+        if not vi.is_affine:
+            z = out_of_the_flat(vi, Roles.of(vi), z)
         game = Game(task, z, textbook, at_once=self.order == "jacobi")
         if game.has_forgiven_rows:
             z = np.r_[_nearest_feasible(vi, z[: vi.n]), z[vi.n :]]

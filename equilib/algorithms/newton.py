@@ -12,10 +12,11 @@ import numpy as np
 from pydantic import Field
 
 from equilib._support.arrays import Vector
-from equilib.algorithms.base import Algorithm, Iterate, Need, Task
+from equilib.algorithms.base import Algorithm, Deferred, Iterate, Need, Task
 from equilib.algorithms.interior.polish import FINAL_STEPS, polish
 from equilib.algorithms.nonlinear.interior import InteriorMethod
 from equilib.algorithms.nonlinear.roles import Roles
+from equilib.algorithms.nonlinear.start import out_of_the_flat
 from equilib.algorithms.nonsmooth.benchmark import follow_benchmark
 from equilib.algorithms.nonsmooth.descent import Descent, Options
 from equilib.status import Status, Stop
@@ -23,6 +24,9 @@ from equilib.verdict.residuals import EXACT
 
 _NEAR = 0.05  # From a start with a smaller error, active-set steps are tried first.
 _CLOSE = 1e-7  # At a smaller error, the active set is worth a guess.
+# A verdict costs half an iteration. It is due once the error is within this factor of the tolerance
+# or has fallen by it, and otherwise now and then, so that the driver sees a stall.
+_GAIN, _MOST_UNJUDGED = 100.0, 4
 _BETWEEN_GUESSES = 1e-4  # The error must fall by this factor.
 
 
@@ -40,14 +44,23 @@ class Newton(Algorithm):
     def iterate(self, task: Task) -> Iterator[Iterate]:
         vi = task.vi
         z = vi.project(np.zeros(vi.size)) if task.start is None else task.start
-        if Roles.of(vi).has_markets:
+        z = out_of_the_flat(vi, roles := Roles.of(vi), z)
+        if roles.has_markets:
             z = yield from follow_benchmark(task, z)
         if self.polish and abs(z - vi.project(z - vi.operator(z))).max() < _NEAR:
             yield from polish(task, z, 4)
         method, guess_below = InteriorMethod(task, z), _CLOSE * self.polish
+        judged, unjudged = method.error, 0
         while not method.restoration.has_failed:
             method.step()
-            yield Iterate(method.point.z, method.mean_product * vi.cost_unit)
+            unjudged += 1
+            is_due = unjudged > _MOST_UNJUDGED or method.error < max(
+                judged / _GAIN, _GAIN * task.tol
+            )
+            if is_due:
+                judged, unjudged = method.error, 0
+            deferred = Deferred(method.error, is_due, lambda: None)
+            yield Iterate(method.point.z, method.mean_product * vi.cost_unit, deferred=deferred)
             if method.error < guess_below:
                 guess_below = _BETWEEN_GUESSES * method.error
                 yield from polish(task, method.point.z, 3)

@@ -27,6 +27,7 @@ _HELD_SIZES = 100.0
 # A size lies within this factor of a typical one, until the variable has travelled further. So
 # neither a start at a tiny epsilon nor a distant origin, as of Unix time, sets the scale.
 _SIZE_RANGE = 1e3
+_SHRUNK = 10.0  # A size stays within this factor of the largest variable's.
 _RESIDUE = 1e-12
 
 
@@ -64,7 +65,9 @@ class Balancer:
         vi.linearize(z)
         terms, value = magnitudes(vi.matrix), abs(value)
         most = np.minimum(_SIZE_RANGE * (self._typical + abs(z - self._start)), vi.upper - vi.lower)
-        size = np.minimum(np.maximum(abs(z), self._least_size), most)
+        # If all variables shrink by orders, their unit was too large. But they may be going to 0.
+        largest = (abs(z) / self._least_size)[self._is_variable].max(initial=_SIZE_RANGE**-2)
+        size = np.minimum(np.maximum(abs(z), min(1.0, _SHRUNK * largest) * self._least_size), most)
         size[~self._roles.free] = 0.0
         force = terms.times(np.where(is_multiplier, abs(z), size)) + value
         cost = _typical((size * force)[self._is_variable])
@@ -72,7 +75,7 @@ class Balancer:
         if length is None:
             length = np.where(is_multiplier, cost / np.where(force > 0, force, cost), size)
             sweeps = _FIRST_SWEEPS
-            is_held = ~self._roles.is_chosen | (terms.times(1.0 * is_multiplier) > 0)
+            is_held = ~self._roles.is_chosen | (terms.times(is_multiplier.astype(float)) > 0)
             self._most_sizes = np.where(is_held, _HELD_SIZES, 1.0)
         longest = np.where(is_multiplier, np.inf, self._most_sizes * size)
         for _ in range(sweeps):

@@ -73,7 +73,7 @@ class CurvatureCorrection:
         return not fails.any()
 
     def _sum(self, values: Vector) -> Vector:
-        return np.bincount(self._group, values, self._players)
+        return np.bincount(self._group, values, self._players).astype(float, copy=False)
 
     def _is_symmetric(self, length: Vector) -> bool:
         """Once the constraints' rows are negated. Two random vectors tell."""

@@ -17,7 +17,7 @@ from equilib.algorithms.nonlinear.line_search import (
 from equilib.algorithms.nonlinear.point import Bounds, Direction, longest_step
 from equilib.algorithms.nonlinear.restoration import Restoration
 from equilib.algorithms.nonlinear.roles import Roles
-from equilib.algorithms.nonlinear.start import interior_start, out_of_the_flat
+from equilib.algorithms.nonlinear.start import interior_start
 from equilib.kkt.newton_system import FIXED
 
 _ACCURACY, _TEST_ACCURACY = 1e-6, 1e-4  # Of the linear solves.
@@ -49,10 +49,9 @@ class InteriorMethod:
         if np.any(damping):
             self._operator = lambda z: vi.operator(z) + damping * (z - start)
         roles = self._roles = Roles.of(vi, movable)
-        z = out_of_the_flat(vi, roles, start)
-        self._bounds, self._balancer = Bounds(vi, roles), Balancer(vi, roles, z)
+        self._bounds, self._balancer = Bounds(vi, roles), Balancer(vi, roles, start)
         self._curvature = CurvatureCorrection(roles) if roles.is_chosen.any() else None
-        self.point = interior_start(vi, self._operator, roles, self._bounds, self._balancer, z)
+        self.point = interior_start(vi, self._operator, roles, self._bounds, self._balancer, start)
         self.restoration, self._cost = Restoration(), np.zeros(len(self._bounds))
         self._rescale()
 
@@ -60,7 +59,7 @@ class InteriorMethod:
     def is_at_rest(self) -> bool:
         """Whether only rounding is left of the error."""
         return not self.error > 0 or (
-            self.error < _ROUNDING and self.restoration.idle >= _IDLE_STEPS
+            self.error < _ROUNDING and self.restoration.fruitless >= _IDLE_STEPS
         )
 
     @property

@@ -11,6 +11,7 @@ from math import inf
 
 _SHORT, _SHORT_STEPS = 0.05, 3  # So many steps of this length, in a row, are a jam.
 _PROGRESS, _PATIENCE = 0.8, 15  # The error must fall by this factor within so many steps.
+_MOST_FRUITLESS = 10 * _PATIENCE  # Steps without progress, however often restoration began.
 _RESTORED = 0.3  # Of the error at which the method got stuck.
 _FIRST_GAMMA, _LEAST_GAMMA = 1e-2, 1e-4
 _MOST_GAMMA = 1e6  # At 1 the Newton matrix is diagonally dominant already.
@@ -23,11 +24,11 @@ class Restoration:
     Attributes
     ----------
     gamma : the proximal weight
-    idle : the steps since the error last fell
+    fruitless : the steps since the error last fell
     """
 
     def __init__(self) -> None:
-        self.gamma, self.idle = 0.0, 0
+        self.gamma, self._idle, self.fruitless = 0.0, 0, 0
         self._short_steps, self._least_error, self._stuck_at = 0, inf, inf
 
     @property
@@ -36,14 +37,14 @@ class Restoration:
 
     @property
     def has_failed(self) -> bool:
-        return self.gamma > _MOST_GAMMA
+        return self.gamma > _MOST_GAMMA or self.fruitless > _MOST_FRUITLESS
 
     def begins(self, error: float) -> bool:
         """Whether the method has just got stuck, at this error; or stuck again."""
-        if self._short_steps < _SHORT_STEPS and (self.is_on or self.idle <= _PATIENCE):
+        if self._short_steps < _SHORT_STEPS and (self.is_on or self._idle <= _PATIENCE):
             return False
         self.gamma, self._stuck_at = max(10 * self.gamma, _FIRST_GAMMA), min(error, self._stuck_at)
-        self._short_steps = self.idle = 0
+        self._short_steps = self._idle = 0
         return True
 
     def passes(self, curvature: float) -> bool:
@@ -55,9 +56,9 @@ class Restoration:
 
     def record(self, length: float, error: float) -> None:
         """Take in a step of this length, which is 0 if none was found, and the error after it."""
-        self.idle += 1
+        self._idle, self.fruitless = self._idle + 1, self.fruitless + 1
         if error < _PROGRESS * self._least_error:
-            self._least_error, self.idle = error, 0
+            self._least_error, self._idle, self.fruitless = error, 0, 0
         if error < _RESTORED * self._stuck_at:
             self._stuck_at = inf
         if length > _SHORT:

@@ -35,7 +35,7 @@ def out_of_the_flat(vi: BoxVI, roles: Roles, z: Vector) -> Vector:
             break
         vi.linearize(moved)
         fading = -_own_slopes(vi.matrix)[: vi.size] * abs(moved - bound)
-        is_flat = (inwards * value > 0) & (_FAINT * abs(value) < fading)
+        is_flat = (inwards * value >= 0) & (_FAINT * abs(value) < fading)
         if (value == 0).any():
             is_flat |= (value == 0) & (magnitudes(vi.matrix).times(np.ones(vi.size)) == 0)
         if not (is_flat := is_flat & may_move).any():

@@ -1,0 +1,168 @@
+"""The interior method on games that are not convex, and best responses in nonlinear games."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.optimize import brentq
+
+import equilib
+from benchmarks.nonlinear.cars import cars
+from equilib import Model
+from equilib.algorithms import BestResponse
+from tests.helpers import LINSOLVERS
+
+
+def alone(size, cost, *rules, **options):
+    model = Model()
+    player = model.player("one")
+    x = player.variable("x", size, **options)
+    player.minimize(cost(x))
+    for k, rule in enumerate(rules):
+        player.constrain(f"rule {k}", rule(x))
+    return model, x
+
+
+def solved(model, *methods, **options):
+    solution = model.solve(*methods, **options)
+    assert solution.solved, solution.message
+    assert not any("went on" in note for note in solution.notes)  # No saddle had to be left.
+    return solution
+
+
+@pytest.mark.parametrize("coupling", [0, 0.1], ids=["potential", "none"])
+def test_each_players_curvature_is_corrected(coupling):
+    # The gradients vanish at 0 too, which Newton's plain steps would go to. No costs are given.
+    gradients = [lambda x: x[0] ** 3 - x[0], lambda x: x[1] ** 3 - x[1] * (1 + coupling * x[0])]
+    solution = equilib.solve(equilib.NonlinearGame(gradients, [1, 1]), "newton", start=[0.2, -0.2])
+    assert solution.x == pytest.approx([1, -((1 + coupling) ** 0.5)])
+    plain = equilib.NonlinearVI(lambda x: np.array([g(x) for g in gradients]), 2)
+    assert equilib.solve(plain, "newton", start=[0.2, -0.2]).x == pytest.approx([0, 0], abs=1e-8)
+
+
+@pytest.mark.parametrize("linsolver", LINSOLVERS)
+def test_hock_schittkowski_71(linsolver):
+    rules = (lambda x: x.prod() >= 25), (lambda x: x @ x == 40)
+    model, x = alone(
+        4, lambda x: x[0] * x[3] * x[:3].sum() + x[2], *rules, lb=1, ub=5, start=[1, 5, 5, 1]
+    )
+    solution = solved(model, "newton", linsolver)
+    assert solution.value(x) == pytest.approx([1, 4.7429994, 3.8211503, 1.3794082], abs=1e-6)
+    assert solution.iterations <= 20
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1, 300, 1e4])
+@pytest.mark.parametrize("money", [1e-6, 1e6])
+def test_a_start_where_demand_has_faded(unit, money):
+    model, x = alone((), lambda p: -money * (unit * p - 2) * np.exp(-unit * p), lb=0)
+    solution = solved(model, "newton")
+    assert unit * solution.value(x) == pytest.approx(3)
+    assert solution.iterations <= 30
+
+
+def test_a_constraint_with_no_slope_at_the_start():
+    case = cars(2, 10, guess=False)
+    assert case.check(solved(case.model, "newton")) <= 1e-6
+
+
+def test_restoration_leads_over_a_minimum_of_the_residual():
+    problem = equilib.NonlinearVI(lambda x: x**3 - 3 * x + 3, 1)
+    solution = equilib.solve(problem, "newton", start=[2.0])
+    assert solution.x == pytest.approx([brentq(lambda x: x**3 - 3 * x + 3, -3, -2)])
+
+
+def test_a_bound_that_holds_at_no_price_takes_few_iterations():
+    model, x = alone(3, lambda x: (np.exp(x) - x * [1, 0.5, 2]).sum(), lb=0, start=2)
+    solution = solved(model, "newton")
+    assert solution.value(x) == pytest.approx([0, 0, np.log(2)], abs=1e-12)
+    assert solution.iterations <= 15
+
+
+def test_a_step_of_a_loop_costs_less_than_a_cold_solve():
+    case, work = cars(3, 10, "cross"), []
+    for _ in range(8):
+        case.advance(solution := solved(case.model))
+        work.append(solution.factorizations)
+    assert np.mean(work[1:]) <= 0.7 * work[0]
+
+
+def test_a_start_that_has_decayed_to_nothing():
+    model, x = alone(3, lambda x: np.cosh(x - [0, 0, 1]).sum(), lambda x: x[0] == np.sin(x[1]))
+    start = [1e-320, 3e-318, 0.5, 1e-319]
+    assert solved(model, "newton", start=start).value(x) == pytest.approx([0, 0, 1], abs=1e-9)
+
+
+def test_an_activity_shuts_down_after_a_shock():
+    # Two producers with rising costs, and the price. The benchmark is (1, 1, 2).
+    def F(z):
+        return np.array([1 + z[0] ** 2 - z[2], 4 + z[1] ** 2 - z[2], z[0] + z[1] - 4 / z[2]])
+
+    solution = equilib.solve(equilib.mcp(F, 0, np.inf, n=3), start=[1, 1, 2])
+    made = brentq(lambda q: q * (1 + q * q) - 4, 0, 2)
+    assert solution.x == pytest.approx([made, 0, 4 / made])
+    assert solution.iterations <= 20
+
+
+def contest(count, cap=None):
+    """Tullock's, with prizes near 1. Also its equilibrium, from the total effort."""
+    model, prizes = Model(), np.linspace(1, 1.5, count)
+    players = [model.player(f"player {i}") for i in range(count)]
+    efforts = [player.variable("effort", lb=0) for player in players]
+    total = model.aggregate("total", sum(efforts))
+    for player, prize, effort in zip(players, prizes, efforts, strict=True):
+        player.maximize(prize * effort / total - effort)
+
+    def shares(total, price):
+        return np.maximum(1 - (1 + price) * total / prizes, 0)
+
+    if cap is None:
+        whole = brentq(lambda t: shares(t, 0).sum() - 1, 1e-9, 2)
+        return model, whole * shares(whole, 0)
+    model.shared("cap", sum(efforts) <= cap)
+    return model, cap * shares(cap, brentq(lambda p: shares(cap, p).sum() - 1, 0, 100))
+
+
+@pytest.mark.parametrize(("count", "cap"), [(3, None), (3, 0.5), (60, None), (60, 0.5)])
+def test_best_responses_in_a_contest(count, cap):
+    model, expected = contest(count, cap)
+    assert solved(model, "best-response").x == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize("order", ["gauss-seidel", "jacobi"])
+def test_a_round_is_one_of_exact_responses(order):
+    gradients = [lambda x: np.exp(x[0]) - 2 - x[1], lambda x: x[1] ** 3 - x[0]]
+    game, seen = equilib.NonlinearGame(gradients, [1, 1]), []
+    method = BestResponse(order=order)
+    equilib.solve(game, method, start=[8, 1], max_iter=1, callback=lambda p: seen.append(p.x))
+    assert seen[-1] == pytest.approx([np.log(3), 2 if order == "jacobi" else np.cbrt(np.log(3))])
+
+
+def test_best_responses_with_a_market_and_a_nonlinear_constraint():
+    model = Model()
+    price, firm = model.variable("price", lb=0, start=1), model.player("firm")
+    made, hired = firm.variable("made", lb=0), firm.variable("hired", lb=0)
+    firm.maximize(price * made - hired)
+    firm.constrain("technology", made <= np.sqrt(hired))
+    model.pair(price, made - 8 / price)
+    with pytest.raises(equilib.UnsupportedProblem, match="quadratic game"):
+        model.solve(BestResponse(shared="constraints"))
+    assert solved(model, "best-response").value(price) == pytest.approx(4)
+
+
+@pytest.mark.slow
+def test_auto_falls_back_on_best_responses_in_a_large_game_that_is_not_monotone():
+    rng, line = np.random.default_rng(0), sp.diags([1.0, 1.0], [-1, 1], shape=(45, 45))
+    S, wish = sp.csr_array(sp.kronsum(line, line)), rng.uniform(0.8, 1.2, 45**2)
+    S.data *= 0.6 * rng.uniform(0.8, 1.2, S.nnz)
+    W = sp.csr_array(sp.eye(len(wish)) + S)
+    game = equilib.QuadraticGame.from_pseudogradient(W, -wish, sizes=[1] * len(wish), lb=0)
+    solution = equilib.solve(game)
+    assert (solution.status, solution.algorithm) == ("solved", "best-response")
+    assert solution.x == pytest.approx(np.maximum(wish - S @ solution.x, 0), abs=1e-6)
+
+
+@pytest.mark.slow
+def test_long_play_is_finished_on_its_active_set():
+    game = equilib.problems.power(4, buses=6)
+    solution = equilib.solve(game, "best-response")
+    assert solution.solved
+    assert game.verify(solution.x).max_gain <= 1e-6
