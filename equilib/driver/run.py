@@ -1,4 +1,4 @@
-"""One solve, from top to bottom. Each function here calls the next."""
+"""One solve, from top to bottom: each step is followed by those that it takes."""
 
 import sys
 from collections.abc import Sequence
