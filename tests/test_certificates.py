@@ -178,3 +178,12 @@ def test_when_a_run_suggests_that_there_is_no_solution(norm, error, expected):
         return stalls.suggests_no_solution
 
     assert next(filter(suggests, range(1, 100)), None) == expected
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_lemkes_first_ray_is_the_proof(seed, monkeypatch):
+    monkeypatch.delattr("equilib.driver.infeasibility.CertificateSearch.run")
+    rng = np.random.default_rng(seed)
+    program = AffineVI(np.zeros((6, 6)), rng.standard_normal(6), lb=-1, ub=2)
+    proved(made_infeasible(program, rng), "infeasible", "lemke")
+    proved(unsolvable(rng), "no_solution", "lemke")

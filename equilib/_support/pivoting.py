@@ -83,6 +83,16 @@ class Path:
     def point(self) -> Vector:
         return _read(self._origin, self._parts, self._dictionary)
 
+    def ray(self) -> Vector:
+        """The change in z as the entering variable rises, which nothing blocks at a RAY."""
+        table, _, slot_of = self._dictionary
+        size = len(table)
+        column = slot_of[self._entering] - size
+        rates = np.concatenate((table[:, column], np.arange(size + 1) == column))
+        variables, signs = self._parts.T
+        of_parts = signs * rates[slot_of[size : size + len(signs)]]
+        return np.bincount(variables, of_parts, len(self._origin)).astype(float)
+
 
 def solve_box_lcp(M: Vector, q: Vector, lower: Vector, upper: Vector) -> Vector | None:
     """The solution of a monotone problem, or None if it has none."""

@@ -49,6 +49,7 @@ class Iterate(NamedTuple):
     steps : the iterations taken since the last point
     polished : whether z already solves the equations of a guessed active set
     deferred : for built-in methods only
+    ray : a way in which z could go on for ever, which may prove that there is no solution
     """
 
     z: Vector
@@ -56,6 +57,7 @@ class Iterate(NamedTuple):
     steps: int = 1
     polished: bool = False
     deferred: Deferred | None = None
+    ray: Vector | None = None
 
 
 @dataclass

@@ -35,11 +35,13 @@ class Lemke(Algorithm):
         size = task.vi.size
         require_memory(12.0 * size**2, "lemke", "Use algorithm='pd-ipm' or 'auto'.")
         chunk = 1 + int(_WORK_PER_YIELD / (2 * size) ** 2)
-        vi, endings = task.vi, []
+        vi, endings = task.vi, list[str]()
         for path, to_z in _paths(vi):
             while path.state == RUNNING:
                 pivots = path.advance(min(task.max_steps, chunk))
-                yield Iterate(z := to_z(path.point()), steps=pivots)
+                # For a monotone problem, the first path's ray is a proof that there is no solution.
+                ray = path.ray() if path.state == RAY and not endings else None
+                yield Iterate(z := to_z(path.point()), steps=pivots, ray=ray)
             if path.state == FOUND and _is_solution(vi, z):
                 return
             endings.append(_ENDINGS[path.state])

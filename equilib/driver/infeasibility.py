@@ -9,7 +9,7 @@ import numpy as np
 
 from equilib._support.arrays import Vector
 from equilib._support.jit import clock
-from equilib.algorithms import PrimalDualIPM, Task
+from equilib.algorithms import Iterate, PrimalDualIPM, Task
 from equilib.driver import messages
 from equilib.driver.monitor import Monitor, Terminated
 from equilib.kkt.box_vi import BoxVI
@@ -36,14 +36,18 @@ class CertificateSearch:
         self._monitor, self._is_done = monitor, False
         self._prover: _Prover | None = None
 
-    def watch(self, vi: BoxVI, z: Vector, point: Point) -> None:
+    def watch(self, vi: BoxVI, iterate: Iterate, point: Point) -> None:
         """Look at an iterate that is running away. Unless it shows a ray, that costs little."""
-        if point.norm > _FIRST_LOOK and vi.is_affine and not self._is_ruled_out(vi):
-            prover = self._prover_for(vi)
-            if (cut := prover.looks.due(z)) and (found := prover.from_iterate(z, cut)):
-                if found.direction is not None:
-                    self._try_paired_rows(vi)
-                self._end(vi, found)
+        z, ray = iterate.z, iterate.ray
+        is_leaving = ray is not None or point.norm > _FIRST_LOOK
+        if not (is_leaving and vi.is_affine) or self._is_ruled_out(vi):
+            return
+        prover = self._prover_for(vi)
+        z, cut = (z, prover.looks.due(z)) if ray is None else (ray, _LAST_CUTS[-1])
+        if cut and (found := prover.from_iterate(z, cut)):
+            if found.direction is not None:
+                self._try_paired_rows(vi)
+            self._end(vi, found)
 
     def run(self, vi: BoxVI, last: Vector | None) -> None:
         """Search in earnest, at most once in a solve. `last` is the z that a method has come to."""

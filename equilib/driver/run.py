@@ -149,7 +149,7 @@ def iterate(
                 break
             if not point.norm < (_DIVERGED if task.vi.is_affine else inf):
                 return loop, Stop(Status.DIVERGED, messages.diverged(name, point))
-            search.watch(task.vi, loop.last.z, point)
+            search.watch(task.vi, loop.last, point)
             stalls.observe(point, monitor.iterations)
             if stalls.suggests_no_solution:
                 search.run(task.vi, loop.last.z)
