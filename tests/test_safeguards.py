@@ -295,3 +295,8 @@ def test_anderson_does_not_leap_along_a_steady_drift():
     solution = solve(problems.harker().replace(b=[-100]), "douglas-rachford")
     assert solution.status == "infeasible"
     assert solution.iterations < 60
+
+
+@pytest.mark.parametrize("algorithm", ["auto", "pd-ipm"])
+def test_a_faint_cost_sets_the_units_if_nothing_else_moves_x(algorithm):
+    assert solve(equilib.lcp([[0, 1], [-1, 1]], [-1e-16, 1]), algorithm).solved

@@ -135,11 +135,15 @@ def _without_residue(
     noise = min(_RESIDUE, _RESIDUE_SHARE * farthest) if farthest > _RESIDUE else _LONE_RESIDUE
     cost_noise = min(_RESIDUE, _COST_RESIDUE_SHARE * dearest)
     new_offset, new_lower, new_upper = np.empty(size), np.empty(size), np.empty(size)
+    moves = False
     for i in range(size):
         is_residue = abs(offset[i]) < cost_noise if i < n else reach[i] < noise
         new_offset[i] = 0.0 if is_residue else offset[i]
         new_lower[i] = 0.0 if abs(lower[i]) < noise else lower[i]
         new_upper[i] = 0.0 if abs(upper[i]) < noise else upper[i]
+        moves |= min(max(-new_offset[i], new_lower[i]), new_upper[i]) != 0
+    for i in range(0 if moves else n):  # If nothing else moves x from 0, the faint costs decide.
+        new_offset[i] = offset[i]
     return new_offset, new_lower, new_upper
 
 
