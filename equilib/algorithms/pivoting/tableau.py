@@ -18,7 +18,7 @@ from equilib.linsolvers.matrix import KKTMatrix
 
 _FEW_SWAPS = 100  # With up to so many, a pivot takes microseconds.
 _LAPACK_BLOCK = 64  # Columns of workspace, with which dgetri works by matrix products.
-_NOISE = 1e-11  # Of a ray's largest entry. The tableau has no more digits.
+_NOISE = 1e-9  # Of a ray's largest entry. A tableau's errors come within a hundredth of that.
 _REGULAR = 1e-11  # A smaller pivot, in scaled units, would leave the tableau too few digits.
 
 
