@@ -8,7 +8,9 @@ from scipy.optimize import linprog
 from equilib import AffineVI, Solver, problems, solve
 from equilib.driver.stalls import StallDetector
 from equilib.kkt.points import Point
+from equilib.verdict.certificates import certify
 from equilib.verdict.residuals import Residuals
+from equilib.verdict.termination import Judge
 from tests.helpers import full
 from tests.planted import Plan
 from tests.test_verdicts import check_certificate, made_infeasible, unsolvable
@@ -187,3 +189,15 @@ def test_lemkes_first_ray_is_the_proof(seed, monkeypatch):
     program = AffineVI(np.zeros((6, 6)), rng.standard_normal(6), lb=-1, ub=2)
     proved(made_infeasible(program, rng), "infeasible", "lemke")
     proved(unsolvable(rng), "no_solution", "lemke")
+
+
+def test_weights_that_cancel_on_dependent_rows_prove_nothing():
+    """Flows round a ring, with every node's balance kept. The answer lies far out, but exists."""
+    rng, n = np.random.default_rng(0), 8
+    loads, f = rng.integers(-9, 9, n) * 1.0, 100 * rng.uniform(1, 2, n)
+    loads[0] -= loads.sum()
+    f[0] -= f.sum() + 1
+    G = np.eye(n) - np.roll(np.eye(n), 1, 1)
+    problem = AffineVI(1e-6 * np.eye(n), f, G=G, h=1e-3 * loads, lb=0)
+    assert solve(problem, "pd-ipm").solved
+    assert certify(Judge(problem), np.full(n, 1e10), np.zeros(n), np.ones(n)) is None

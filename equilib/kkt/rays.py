@@ -90,7 +90,9 @@ class RaySearch:
         cone = self._below, self._above
         for exact in self._exact_rays(vi, self._of_problem, ray, abs(ray) > cut, *cone):
             for ray in _steepest_part(vi, exact), exact:
-                yield self._multipliers(vi, ray), ray[: vi.n]
+                # Beside multipliers that run along dependent rows, a faint d is only their noise.
+                if abs(ray[: vi.n]).max() > _COLLAPSED * abs(ray).max():
+                    yield self._multipliers(vi, ray), ray[: vi.n]
 
     def _normalized(self, z: Vector) -> Vector:
         """The nearest point of the recession cone, with 1 as its largest entry unless it is 0."""

@@ -54,8 +54,12 @@ def certify(
     if d is not None:
         assert isinstance(problem, AffineVI)
         D, U, V = factors(problem.W)
-        force = force + D.T @ d + V @ (U.T @ d)
-        size = size + abs(D).T @ abs(d) + abs(V) @ (abs(U).T @ abs(d))
+        own = D.T @ d + V @ (U.T @ d)
+        own_size = abs(D).T @ abs(d) + abs(V) @ (abs(U).T @ abs(d))
+        # The proof implies d'W d <= 0. Weights that cancel on dependent rows could hide a breach.
+        if not own @ d <= _BACKWARD * own_size @ abs(d):
+            return None
+        force, size = force + own, size + own_size
         terms, (slopes, sizes) = np.r_[terms, problem.f * d], product_and_size(judge.rows, d)
         if not rows_hold(judge, slopes, _BACKWARD * sizes):
             return None
