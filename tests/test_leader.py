@@ -157,6 +157,21 @@ def test_an_unbounded_payoff(payoff):
     assert "unbounded" in solution.message
 
 
+def test_a_far_optimum_is_not_unbounded():
+    model, state, tax, _, _ = taxed(ub=np.inf)
+    state.maximize(tax - tax**2 / 2e11)
+    solution = model.solve(restarts=1)
+    assert solution.solved
+    assert solution.value(tax) == pytest.approx(1e11)
+
+
+def test_a_budget_is_met_on_the_good_side_of_the_laffer_curve():
+    model, state, tax, total, _ = taxed(ub=np.inf)
+    state.maximize(total)
+    state.constrain("budget", tax * total == 18)
+    assert model.solve().value(tax) == pytest.approx(3)
+
+
 def test_followers_that_are_not_convex():
     def model_with(cost):
         model = equilib.Model()

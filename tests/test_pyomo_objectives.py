@@ -105,6 +105,23 @@ def test_a_fixed_or_bounded_variable_keeps_its_pair(hold):
     assert (m.x.value, m.y.value) == pytest.approx((4.5, 4.5))
 
 
+def test_a_flat_corner_is_left_and_a_zero_weight_keeps_the_objective(capfd):
+    m = pyo.ConcreteModel()
+    m.q, m.t, m.w = (
+        pyo.Var(initialize=0),
+        pyo.Var(initialize=0),
+        pyo.Param(initialize=1, mutable=True),
+    )
+    m.pair = Complementarity(expr=complements(m.t >= 0, m.q >= 0))
+    m.cost = pyo.Objective(expr=m.w * (m.t**4 - m.t**2 + m.q))
+    solve(m, restarts=0)
+    assert m.t.value == pytest.approx(0.5**0.5)
+    m.w = 0
+    m.again = pyo.Constraint([1, 2, 3, 4], rule=lambda m, k: k * (m.t + m.q) == k)
+    assert solve(m, restarts=1).termination_condition == "optimal"
+    assert "CasADi" not in capfd.readouterr().err
+
+
 def test_endings_and_refusals():
     m = clipped(lambda x, y: complements(y >= 0, y >= x))
     m.far = pyo.Constraint(expr=m.y >= 6)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 from pyomo.core import maximize
+from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
 
 from equilib._support.arrays import Indices, Vector
 from equilib.driver import messages
@@ -20,11 +21,12 @@ from equilib.model.mpcc.monitor import Monitor, SearchSettings
 from equilib.model.mpcc.program import ProgramBuilder
 from equilib.model.mpcc.search import Search
 from equilib.pyomo.reading import Pair, Reading, Side, listed
-from equilib.pyomo.translation import declared_bounds, is_variable
+from equilib.pyomo.translation import declared_bounds, has_steps, is_variable
 from equilib.status import Status
 from equilib.verdict.residuals import Residuals
 
 _NONE = np.array([-1])
+_KINKS = {ca.OP_FABS, ca.OP_FMAX, ca.OP_FMIN}
 
 
 class Optimized(NamedTuple):
@@ -106,7 +108,15 @@ class Mpec(Followers):
         )
         levels = list(zip(self._variables, x.tolist(), strict=True)) if has_point else []
         message = " ".join([outcome.message, *outcome.notes])
+        if outcome.status is not Status.SOLVED and self._has_kinks():
+            message += " The model holds abs, min, max or a step. Restate that with constraints."
         return Optimized(outcome.status, message, levels, float(self._value(x)[0]), monitor.history)
+
+    def _has_kinks(self) -> bool:
+        f = ca.Function("f", [self._program.w], [self._program.cost, self._program.rows])
+        return has_steps(f) or not _KINKS.isdisjoint(
+            map(f.instruction_id, range(f.n_instructions()))
+        )
 
     def unbounded(self, v: Vector) -> str:
         name = self._variables[int(abs(v[: len(self._variables)]).argmax())].name
@@ -123,8 +133,15 @@ class Mpec(Followers):
 
 
 def has_objective(reading: Reading) -> bool:
-    """A constant one, such as GAMS writes, does not count."""
-    return any(not reading.graph(o.name, o.expr).is_constant() for o in reading.objectives)
+    """A constant one, such as GAMS writes, does not count, unless a parameter has made it so."""
+    for objective in reading.objectives:
+        if not reading.graph(objective.name, objective.expr).is_constant():
+            return True
+        if any(True for _ in identify_mutable_parameters(objective.expr)):
+            found = identify_variables(objective.expr)
+            if not all(map(reading.translator.is_fixed_variable, found)):
+                return True
+    return False
 
 
 def _conditions(reading: Reading) -> tuple[list[_Term], list[tuple[_Term, _Term]]]:

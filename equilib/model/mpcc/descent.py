@@ -101,9 +101,10 @@ class Descent:
                 return None
             self._visited.add(key)
             steps = self._steps(at, _RADIUS)
-            if (falls := _falls(at, steps)).sum() >= steps.cutoff:
+            better = self._switched(at, steps)
+            if not better and _falls(at, steps).sum() >= steps.cutoff:
                 return Optimum(at.point, Ending.STATIONARY)
-            if not (better := self._switched(at, steps, falls)):
+            if not better:
                 found, better = self._search(at, steps)
                 if not better:
                     return Optimum(at.point, _ending(at, found))
@@ -122,13 +123,20 @@ class Descent:
         self._report(point)
         return _Iterate(point, is_zero, multipliers if result.converged and not is_lost else None)
 
-    def _switched(self, at: _Iterate, steps: _Steps, falls: Vector) -> _Iterate | None:
-        """Free each side that is held at zero against its multiplier."""
-        held = self._smooth.pairs.unknown[at.is_zero]
-        wrong = steps.is_open & (falls[held] < steps.cutoff / max(1, steps.is_open.sum()))
-        if at.multipliers is None or not wrong.any():
+    def _switched(self, at: _Iterate, steps: _Steps) -> _Iterate | None:
+        """Free each side that is held at zero against its multiplier.
+
+        If there is none, free those that no multiplier holds: the cost may curve down there.
+        """
+        if at.multipliers is None:
             return None
-        new = self._minimum(at.point.v, at.is_zero ^ wrong[:, None])
+        pairs, faint = self._smooth.pairs, -steps.cutoff / max(1, steps.is_open.sum())
+        held, is_upper = pairs.unknown[at.is_zero], pairs.is_upper[at.is_zero]
+        slopes = _reduced(at, steps)[held] * np.where(is_upper, -1.0, 1.0)
+        wrong, idle = steps.is_open & (slopes < -faint), steps.is_open & (slopes <= faint)
+        if not idle.any():
+            return None
+        new = self._minimum(at.point.v, at.is_zero ^ (wrong if wrong.any() else idle)[:, None])
         return new if self._is_better(new.point, at.point) else None
 
     def _search(self, at: _Iterate, steps: _Steps) -> tuple[Found, _Iterate | None]:
@@ -176,11 +184,16 @@ class Descent:
         return _Steps(lp, reach, is_open, -_FLAT * terms_of_cost(point))
 
 
+def _reduced(at: _Iterate, steps: _Steps) -> Vector:
+    """g + J'y."""
+    lp = steps.lp
+    return lp.cost if at.multipliers is None else lp.cost + at.multipliers @ lp.rows
+
+
 def _falls(at: _Iterate, steps: _Steps) -> Vector:
     """The most that each unknown can lower the cost by. Their sum bounds that of any step."""
-    lp = steps.lp
-    reduced = lp.cost if at.multipliers is None else lp.cost + at.multipliers @ lp.rows
-    return np.minimum(reduced * lp.box.lb, reduced * lp.box.ub)
+    reduced = _reduced(at, steps)
+    return np.minimum(reduced * steps.lp.box.lb, reduced * steps.lp.box.ub)
 
 
 def _ending(at: _Iterate, found: Found) -> Ending:

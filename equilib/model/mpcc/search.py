@@ -55,8 +55,11 @@ class Search:
             first = self._starts.first(start)
             try:
                 self._explore(first, is_given=not np.isnan(start[self._followers.choices]).all())
+                if not self._found and (failure := self._failure(first)):
+                    return failure
+                self._pursue()
                 self._refine()
-                return self._conclusion() if self._found else self._failure(first)
+                return self._conclusion()
             except Ended as ended:
                 if self._found and (outcome := self._conclusion()).status is Status.SOLVED:
                     outcome.notes.append(f"{ended.message} That cut short the search for a better.")
@@ -66,13 +69,15 @@ class Search:
 
     def _explore(self, first: Vector, is_given: bool) -> None:
         restarts, followers = self._settings.restarts, self._followers
-        self._monitor.poll()
-        if is_given or followers.are_many:
-            self._search_near(first)
-        if not self._found or not (followers.are_many or (is_given and restarts == 0)):
-            self._relax(first, _LEVELS)
         if restarts is None:
             restarts = min(_MOST_RESTARTS, _RESTART_BUDGET // self._smooth.n)
+        self._monitor.poll()
+        if is_given or followers.are_many or restarts > 1:
+            self._search_near(first)
+        if not self._found or not (
+            followers.are_many or (is_given and self._settings.restarts == 0)
+        ):
+            self._relax(first, _LEVELS)
         for v in self._starts.random(first, restarts):
             if any(candidate.status is Status.NO_SOLUTION for candidate in self._found):
                 break
@@ -128,9 +133,20 @@ class Search:
             self._found.append(self._judged(optimum))
         return is_feasible
 
+    def _pursue(self) -> None:
+        """A point that has run away may only be far. It must do so again, in units of its size."""
+        if (far := self._best()).status is not Status.NO_SOLUTION:
+            return
+        self._smooth.enlarge(far.w)
+        self._descent.forget()
+        self._best_seen, count = None, len(self._found)
+        self._descend(far.w / self._smooth.units.unknowns)
+        if any(new.ending is Ending.STATIONARY for new in self._found[count:]):
+            del self._found[:count]
+
     def _refine(self) -> None:
         """Tolerances in the units of a far start may be too loose for the answer."""
-        if not self._found or (best := self._best()).status is Status.NO_SOLUTION:
+        if (best := self._best()).status is Status.NO_SOLUTION:
             return
         before = self._smooth.units
         self._smooth.rescale(best.w, self._starts.known(best.w))
@@ -184,7 +200,7 @@ class Search:
             outcome.notes.append(f"A cheaper point was set aside. {least.message}")
         return outcome
 
-    def _failure(self, first: Vector) -> Outcome:
+    def _failure(self, first: Vector) -> Outcome | None:
         """No start led to a feasible point. So search the linear rows and the pairs in full."""
         smooth, program, words = self._smooth, self._program, self._followers
         point = smooth.at(first)
@@ -198,7 +214,7 @@ class Search:
         if found.d is not None and not self._descend(found.d):
             self._relax(found.d, _LEVELS[2:])
         if self._found:
-            return self._conclusion()
+            return None
         if found.d is None and found.is_proved:
             return self._outcome(Status.INFEASIBLE, words.infeasible, point)
         if self._seems_infeasible:

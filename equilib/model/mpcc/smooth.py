@@ -102,6 +102,15 @@ class SmoothProblems:
         slopes = slopes[np.isfinite(slopes) & (slopes > 0)]
         self._use(Units(u, r, float(slopes.mean()) if len(slopes) else 1.0))
 
+    def enlarge(self, w: Vector) -> None:
+        """Raise the units to the size of a far point, and of the terms there."""
+        old = self.units
+        at = self.at(w / old.unknowns)
+        size = np.maximum(abs(at.v), 1.0)
+        terms = size, abs(at.jacobian) @ size, abs(at.gradient) @ size
+        u, r, cost = (np.exp2(np.round(np.log2(np.fmax(each, 1.0)))) for each in terms)
+        self._use(Units(old.unknowns * u, old.rows * r, old.cost * float(cost)))
+
     def at(self, v: Vector) -> Point:
         values = self._evaluate(v, self._scale_values)
         cost, gradient, rows, slopes = np.split(values, np.cumsum([1, self.n, self.m]))
@@ -113,16 +122,19 @@ class SmoothProblems:
         return np.packbits(self.pairs.sides(self.box, v) <= _ON_BOUND).tobytes()
 
     def relaxed(self, v: Vector, t: float) -> Result:
-        pairs = np.ones(len(self.pairs.unknown))
-        lower, upper = (np.r_[np.zeros(self.m), limit * pairs] for limit in (-np.inf, t))
+        pairs, play = np.ones(len(self.pairs.unknown)), self._play(self.box)
+        lower, upper = np.r_[-play, -np.inf * pairs], np.r_[play, t * pairs]
         return self._run(self._relaxation, v, self.box, lbg=lower, ubg=upper)
 
     def on_branch(self, v: Vector, branch: Box) -> Result:
-        # MUMPS gives up on equations that outnumber their free unknowns, so those get some play.
-        pattern = sp.csc_array((np.ones(len(self._pattern[0])), *self._pattern), (self.m, self.n))
-        free = sp.csr_array(pattern[:, np.flatnonzero(branch.lb < branch.ub)])
-        play = _PLAY * (maximum_bipartite_matching(free, "column") < 0)
+        play = self._play(branch)
         return self._run(self._on_branch, v, branch, lbg=-play, ubg=play)
+
+    def _play(self, box: Box) -> Vector:
+        """IPOPT gives up on equations that outnumber their free unknowns, so those get a range."""
+        pattern = sp.csc_array((np.ones(len(self._pattern[0])), *self._pattern), (self.m, self.n))
+        free = sp.csr_array(pattern[:, np.flatnonzero(box.lb < box.ub)])
+        return _PLAY * (maximum_bipartite_matching(free, "column") < 0)
 
     def projected(self, v: Vector, branch: Box) -> Point:
         """A point nearby that meets the rows to rounding, if least-norm Newton steps find one.

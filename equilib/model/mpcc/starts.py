@@ -12,6 +12,7 @@ from equilib.model.mpcc.smooth import Point, SmoothProblems
 
 _MOST_PROBED, _PROBES = 25, 5  # The choices that one round moves, and the values of each.
 _SPREAD = 10.0  # In units: how far a choice may move where no bound says.
+_SHRINK = 30.0
 _FEASIBLE = 1e-4  # A probe only has to show a branch.
 _cost = attrgetter("cost")
 
@@ -40,9 +41,13 @@ class Starts:
         if not len(choices):  # Such a leader only picks among the equilibria.
             choices = np.arange(self._program.stated)
         (low, high), u = self._ranges(first, choices), self._smooth.units.unknowns
-        for stratum in rng.permuted(np.tile(np.arange(count), (len(choices), 1)), axis=1).T:
+        strata = rng.permuted(np.tile(np.arange(count), (len(choices), 1)), axis=1).T
+        for k, stratum in enumerate(strata):
             v = first.copy()
             v[choices] = low + (high - low) * (stratum + rng.random(len(choices))) / count
+            if k % 4 == 3:  # Bounds are often far too wide, so some starts are small.
+                least = np.clip(0.0, low, high)
+                v[choices] = least + (v[choices] - least) / _SHRINK
             answer = self._answered(v) if len(self._followers.choices) else None
             yield self.completed((v * u)[: self._program.stated]) / u if answer is None else answer
 
