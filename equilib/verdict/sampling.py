@@ -11,6 +11,7 @@ from equilib.problems.operators import LowRankUpdate, as_operator
 from equilib.problems.vi import VI
 from equilib.verdict.equations import Terms
 from equilib.verdict.saturation import hidden_values
+from equilib.verdict.sizes import CANCELLED, COMPARABLE
 
 _RESIDUE = 1e-12  # So small an x is zero, and is no measure for a step.
 _FINE, _COARSE = 2.0**-40, 2.0**-24  # Relative steps: just above rounding, and near its root.
@@ -39,10 +40,13 @@ class Sampler:
     def variation(self, x: Vector, abs_sum: Vector) -> Vector:
         """How much F varies over a long step, where it leaves its tangent within a short one."""
         target = np.clip(x + _SHORT * _nudges(len(x))[1] * x, self.problem.lb, self.problem.ub)
-        short = self.change(x, target)
+        short = self.change(x, target, np.inf)
         bent = abs(short - self.jacobian(x) @ (target - x)) > _SHORT / 4 * abs_sum
-        long = self.change(x, x - _INWARD * x) if bent.any() else short
-        return np.where(bent, abs(np.where(long != 0, long, short)), np.inf)
+        long = self.change(x, x - _INWARD * x, np.inf) if bent.any() else short
+        variation = abs(np.where(long != 0, long, short))
+        # An F that overflows has terms that only cancel, as those of x less a large offset do.
+        variation = np.where(variation < np.inf, variation, CANCELLED / COMPARABLE * abs_sum)
+        return np.where(bent & (variation > 0), variation, np.inf)
 
     def terms(self, x: Vector) -> tuple[Vector, Vector]:
         """Without a Jacobian: estimates of J x, and from below of |J| |x|, in five calls.
