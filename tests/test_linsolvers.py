@@ -114,7 +114,7 @@ def test_a_named_solver_is_never_replaced():
 
 def test_a_fallback_under_auto_shows(monkeypatch):
     choices = [(Fussy(floor=1e99), "a test says so"), (linsolvers.SparseLU(), "it pivots")]
-    monkeypatch.setattr("equilib.kkt.backend.choose", lambda matrix: list(choices))
+    monkeypatch.setattr("equilib.kkt.backend.choose", lambda *_: list(choices))
     solution = equilib.solve(problems.traffic(), "pd-ipm")
     assert (solution.status, solution.linsolver) == ("solved", "sparse-lu")
     assert any("fussy failed" in note for note in solution.notes)

@@ -1,6 +1,7 @@
 """Remarks on the standard error stream, which a windowed program or a service may not have."""
 
 import sys
+import warnings
 from contextlib import suppress
 
 
@@ -19,3 +20,11 @@ def show_line(text: str) -> None:
     if has_error_stream() and sys.stderr.isatty():
         with suppress(OSError):
             print(f"\r{text:<60}\r", end="", file=sys.stderr, flush=True)
+
+
+def warn_caller(message: str) -> None:
+    """A warning that points at the user's line, however deep in the library it arises."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("equilib."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, stacklevel=level)

@@ -1,7 +1,5 @@
 """What a solve says: the iteration table, advice, and what a certificate means."""
 
-import sys
-import warnings
 from functools import cache
 from math import isnan
 from typing import Any
@@ -26,14 +24,6 @@ ILL_CONDITIONED = (
     "state a large penalty as a constraint."
 )
 TABLE_HEADER = "iteration  stationarity  feasibility  complementarity         mu    seconds"
-
-
-def warn_caller(message: str) -> None:
-    """A warning that points at the user's line, through whichever door the solve came."""
-    level, frame = 1, sys._getframe()
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("equilib."):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, stacklevel=level)
 
 
 @cache

@@ -10,9 +10,10 @@ from equilib._support import thread_pool
 from equilib._support.arrays import as_vector
 from equilib._support.blas_threads import one_blas_thread
 from equilib._support.jit import clock
+from equilib._support.terminal import warn_caller
 from equilib.algorithms import Algorithm
 from equilib.driver import choice
-from equilib.driver.messages import ILL_CONDITIONED, warn_caller
+from equilib.driver.messages import ILL_CONDITIONED
 from equilib.driver.monitor import Monitor
 from equilib.driver.pivots import GAVE_UP, PivotSolver
 from equilib.driver.rows import Batch, Rows

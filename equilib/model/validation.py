@@ -1,10 +1,10 @@
 """Mistakes that show only once a model is whole."""
 
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
 
+from equilib._support.terminal import warn_caller
 from equilib.errors import InvalidProblem
 from equilib.model.algebra import nodes
 from equilib.model.algebra.expression import Expression
@@ -90,9 +90,8 @@ class CrowdWatch:
         # A few such players, as operators are, cost no more than the others together.
         if not self._warned and self._crowded > 5 and self._crowded * count > _MANY_PAIRS:
             self._warned = True
-            warnings.warn(
+            warn_caller(
                 f"Many of the {count:,} players, such as {self._players[player]!r}, refer to most "
                 "of the others, so time and memory grow as players squared. If they meet through "
                 "a sum, name it once: total = model.aggregate('total', sum(...)).",
-                stacklevel=8,
             )

@@ -5,7 +5,6 @@ that uses `labels=`, since other programs rely on their order. A model may come 
 after such operands have met, so until then the order that would align them is kept in reserve.
 """
 
-import warnings
 from collections.abc import Hashable, Sequence
 from itertools import product
 from typing import Any
@@ -13,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from equilib._support.arrays import Indices
+from equilib._support.terminal import warn_caller
 from equilib.errors import InvalidProblem
 from equilib.model.algebra.expression import Expression, Formula
 from equilib.model.algebra.labels import Axes, Axis, tidy
@@ -166,11 +166,10 @@ def _warn_of_crossed_names(
         for key, axis in zip(from_the_end(x.ndim), x.axes, strict=False):
             if axis and not axis.is_declared and axis.name in names - {common[key].name}:
                 if common[key].is_declared:
-                    warnings.warn(
+                    warn_caller(
                         f"In `{text}`, a table's axis {axis.name!r} meets the axis "
                         f"{common[key].name!r}, since axes meet by position. Transpose the table, "
                         "or rename its axes if that is meant.",
-                        stacklevel=6,
                     )
                 return
 
