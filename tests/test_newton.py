@@ -85,6 +85,12 @@ def test_a_step_of_a_loop_costs_less_than_a_cold_solve():
     assert np.mean(work[1:]) <= 0.7 * work[0]
 
 
+def test_multipliers_that_are_only_residue():
+    case = cars(2, 20, "cross")
+    for _ in range(4):
+        case.advance(solved(case.model, "newton"))
+
+
 def test_a_start_that_has_decayed_to_nothing():
     model, x = alone(3, lambda x: np.cosh(x - [0, 0, 1]).sum(), lambda x: x[0] == np.sin(x[1]))
     start = [1e-320, 3e-318, 0.5, 1e-319]

@@ -4,6 +4,7 @@ Each builder returns a `model`, a `check` of a solution that does not use equili
 returns its answer and its CPU seconds. Our times here are CPU seconds on one thread too.
 """
 
+from contextlib import suppress
 from functools import partial
 from statistics import geometric_mean, mean, median
 from time import process_time
@@ -54,19 +55,20 @@ def warm_up():
 
 
 def times(make, seeds):
-    """Each side's median over the seeds. The first answer is checked."""
+    """Each side's median over the seeds that IPOPT solves. The first answer is checked."""
     pairs = []
     for seed in range(seeds):
         solution, ours = solved(case := make(seed=seed))
         require(seed or case.check(solution) <= 1e-4, f"the check of {case.model.name}")
-        pairs.append((ours, case.peer()[1]))
+        with suppress(RuntimeError):
+            pairs.append((ours, case.peer()[1]))
     return tuple(map(median, zip(*pairs, strict=True)))
 
 
 def all_models():
     """The geometric means. Each model's own ratio is printed on the way."""
     warm_up()
-    found = {name: times(make, 2 if "large" in name else 5) for name, make in cases().items()}
+    found = {name: times(make, 1 if "large" in name else 5) for name, make in cases().items()}
     print(", ".join(f"{name} {ours / theirs:.2f}" for name, (ours, theirs) in found.items()))
     ours, theirs = map(geometric_mean, zip(*found.values(), strict=True))
     return ours, theirs, ours / theirs, peak_megabytes()

@@ -27,6 +27,7 @@ _CLOSE = 1e-7  # At a smaller error, the active set is worth a guess.
 # A verdict costs half an iteration. It is due once the error is within this factor of the tolerance
 # or has fallen by it, and otherwise now and then, so that the driver sees a stall.
 _GAIN, _MOST_UNJUDGED = 100.0, 4
+_CONVERGED = 1e-12  # A point with a smaller error can fail only by its residue.
 _BETWEEN_GUESSES = 1e-4  # The error must fall by this factor.
 
 
@@ -61,6 +62,8 @@ class Newton(Algorithm):
                 judged, unjudged = method.error, 0
             deferred = Deferred(method.error, is_due, lambda: None)
             yield Iterate(method.point.z, method.mean_product * vi.cost_unit, deferred=deferred)
+            if method.error < _CONVERGED:
+                yield Iterate(method.rounded())
             if method.error < guess_below:
                 guess_below = _BETWEEN_GUESSES * method.error
                 yield from polish(task, method.point.z, 3)

@@ -27,6 +27,7 @@ _MU_PER_RESIDUAL = 0.1
 _SHORT = 0.1  # After a shorter step, Mehrotra's correction is dropped.
 _FEW_HALVINGS, _HALVINGS = 4, 30
 _ROUNDING, _IDLE_STEPS = 1e-10, 3  # Below this error, so many steps without a gain end the run.
+_RESIDUE = 1e-13  # In lengths: a few hundred roundings.
 _FADING = 10.0  # A cost may fall by this factor before its bounds' duals are made to follow.
 
 
@@ -65,6 +66,17 @@ class InteriorMethod:
     @property
     def mean_product(self) -> float:
         return float(self.point.slack @ self.point.dual) / max(1, len(self._bounds))
+
+    def rounded(self) -> Vector:
+        """z, on its active bounds, and with 0 for what is only residue beside its length.
+
+        An equation whose terms should all be zero cannot be met in any other way.
+        """
+        (z, _, slack, dual), bounds, (length, force, _) = self.point, self._bounds, self.scales
+        z = np.where(abs(z) < _RESIDUE * length, 0.0, z)
+        is_active = slack * force[bounds.unknown] < dual * length[bounds.unknown]
+        z[bounds.unknown[is_active]] = bounds.limit[is_active]
+        return self._vi.project(z)
 
     def step(self) -> None:
         if self.restoration.begins(self.error):
