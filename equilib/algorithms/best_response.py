@@ -62,7 +62,7 @@ class BestResponse(Algorithm):
         if game.has_forgiven_rows:
             z = np.r_[_nearest_feasible(vi, z[: vi.n]), z[vi.n :]]
         damping, watch = self.damping or 0.0, _CycleWatch(z)
-        polish_at = _LONG_PLAY
+        polish_at, review_at, earlier_move = _LONG_PLAY, _LONG_PLAY, np.inf
         for rounds in count(1):
             if (after := game.play(z, damping)) is None:
                 trouble = "A player has no best response"
@@ -76,6 +76,10 @@ class BestResponse(Algorithm):
                 if rounds >= polish_at and moved <= _SETTLED and not textbook:
                     polish_at = 2 * rounds
                     yield from polish(task, z, FINAL_STEPS)
+                if rounds == review_at and not vi.is_affine:  # Such rounds are dear.
+                    if moved > earlier_move / 2:
+                        raise Stop(Status.DIVERGED, f"Play has not settled in {rounds} rounds.")
+                    review_at, earlier_move = 2 * rounds, moved
                 if not watch.is_cycling(z, window=int(20 * (1 + damping))):
                     continue
                 trouble = "Play cycles"
