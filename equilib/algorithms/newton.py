@@ -54,16 +54,19 @@ class Newton(Algorithm):
         judged, unjudged = method.error, 0
         while not method.restoration.has_failed:
             method.step()
-            unjudged += 1
+            unjudged, steps = unjudged + 1, 1
+            if method.error < _CONVERGED:
+                yield Iterate(method.rounded(), polished=True)
+                steps = 0
             is_due = unjudged > _MOST_UNJUDGED or method.error < max(
                 judged / _GAIN, _GAIN * task.tol
             )
             if is_due:
                 judged, unjudged = method.error, 0
             deferred = Deferred(method.error, is_due, lambda: None)
-            yield Iterate(method.point.z, method.mean_product * vi.cost_unit, deferred=deferred)
-            if method.error < _CONVERGED:
-                yield Iterate(method.rounded())
+            yield Iterate(
+                method.point.z, method.mean_product * vi.cost_unit, steps, False, deferred
+            )
             if method.error < guess_below:
                 guess_below = _BETWEEN_GUESSES * method.error
                 yield from polish(task, method.point.z, 3)

@@ -12,7 +12,7 @@ from equilib.linsolvers.matrix import KKTMatrix
 
 _LEAST_LENGTH = 1e-3  # Of an unknown near zero, as a share of its reach.
 # Beside the largest entry, this is what a control loop at rest leaves of a zero, and it is no size.
-_DECAYED = 1e-60
+_RESIDUE, _DECAYED = 1e-15, 1e-60  # Of an unknown; and of T, which may fade by many orders.
 
 
 class LocalUnits(NamedTuple):
@@ -32,7 +32,8 @@ def local_units(
 ) -> LocalUnits:
     """At z, where T has this value and this Jacobian."""
     terms, value = magnitudes(matrix), np.nan_to_num(abs(value), posinf=0.0)
-    z, value = (np.where(abs(v) > _DECAYED * abs(v).max(), v, 0.0) for v in (z, value))
+    z = np.where(abs(z) > _RESIDUE * abs(z).max(), z, 0.0)
+    value = np.where(value > _DECAYED * value.max(), value, 0.0)
     lengths, widths = abs(z), np.where(lower < upper, upper - lower, np.inf)
     for _ in range(2):  # An unknown at zero may meet only equations that are still without terms.
         reach = _reaches(terms, terms.times(lengths) + value)

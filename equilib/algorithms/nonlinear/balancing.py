@@ -85,7 +85,6 @@ class Balancer:
         self._length, force = length, terms.times(length) + value
         length = np.where(length > 0, length, 1.0)
         force = np.where(self._roles.free & (force > 0), force, cost / length)
-        vi.local_scale = np.sqrt(length) / np.sqrt(force)
         return Scales(length, force, size)
 
 

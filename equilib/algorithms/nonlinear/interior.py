@@ -79,6 +79,8 @@ class InteriorMethod:
         return self._vi.project(z)
 
     def step(self) -> None:
+        self._vi.linearize(self.point.z)  # Polishing may have moved the matrix elsewhere.
+        self._vi.local_scale = np.sqrt(self.scales.length) / np.sqrt(self.scales.force)
         if self.restoration.begins(self.error):
             self._center()
         regularization, is_corrected = self._factor()

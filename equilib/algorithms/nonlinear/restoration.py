@@ -11,7 +11,6 @@ from math import inf
 
 _SHORT, _SHORT_STEPS = 0.05, 3  # So many steps of this length, in a row, are a jam.
 _PROGRESS, _PATIENCE = 0.8, 15  # The error must fall by this factor within so many steps.
-_MOST_FRUITLESS = 10 * _PATIENCE  # Steps without progress, however often restoration began.
 _RESTORED = 0.3  # Of the error at which the method got stuck.
 _FIRST_GAMMA, _LEAST_GAMMA = 1e-2, 1e-4
 _MOST_GAMMA = 1e6  # At 1 the Newton matrix is diagonally dominant already.
@@ -37,7 +36,7 @@ class Restoration:
 
     @property
     def has_failed(self) -> bool:
-        return self.gamma > _MOST_GAMMA or self.fruitless > _MOST_FRUITLESS
+        return self.gamma > _MOST_GAMMA
 
     def begins(self, error: float) -> bool:
         """Whether the method has just got stuck, at this error; or stuck again."""
