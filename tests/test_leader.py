@@ -157,6 +157,24 @@ def test_an_unbounded_payoff(payoff):
     assert "unbounded" in solution.message
 
 
+def test_an_inelastic_demand_has_no_best_price():
+    model = equilib.Model()
+    seller, buyer = model.leader("seller"), model.player("buyer")
+    price, q = seller.variable("price", lb=1), buyer.variable("q", lb=0)
+    buyer.maximize(-100 / q - price * q)
+    seller.maximize((price - 2) * q)
+    assert model.solve(restarts=0).status in ("no_solution", "inaccurate")
+
+
+def test_units_come_from_an_equilibrium_and_not_from_a_flat_start():
+    model = equilib.Model()
+    seller, buyer = model.leader("seller"), model.player("buyer")
+    price, x = seller.variable("price", lb=0), buyer.variable("x", lb=0)
+    buyer.maximize((10 - price) * x - 1000 * (x / 5000) ** 5)
+    seller.maximize(price * x)
+    assert model.solve(restarts=1).value(price) == pytest.approx(8)
+
+
 def test_a_far_optimum_is_not_unbounded():
     model, state, tax, _, _ = taxed(ub=np.inf)
     state.maximize(tax - tax**2 / 2e11)

@@ -27,7 +27,7 @@ _LENGTHS = 4.0 ** np.arange(10)  # Of a line search, in steps.
 _FLAT = 1e-7  # A slope of the cost that is none, relative to its terms. HiGHS resolves no less.
 _GAIN = 1e-11  # A fall in the cost that is more than IPOPT's error, likewise.
 _MOST_NODES = 60
-_MOST_BRANCHES = 500
+_MOST_BRANCHES, _MOST_FAILURES = 500, 10  # Where IPOPT keeps failing, line searches only crawl.
 
 
 class Ending(Enum):
@@ -91,7 +91,7 @@ class Descent:
         return None
 
     def _descend(self, at: _Iterate) -> Optimum | None:
-        earlier = self._visited.copy()
+        earlier, failures = self._visited.copy(), 0
         for _ in range(_MOST_BRANCHES):
             if self._has_run_away(at.point):
                 return Optimum(at.point, Ending.UNBOUNDED)
@@ -108,7 +108,9 @@ class Descent:
                 found, better = self._search(at, steps)
                 if not better:
                     return Optimum(at.point, _ending(at, found))
-            at = better
+            at, failures = better, failures + (better.multipliers is None)
+            if failures > _MOST_FAILURES:
+                break
         return Optimum(at.point, Ending.STUCK)
 
     def _minimum(self, v: Vector, is_zero: Mask) -> _Iterate:

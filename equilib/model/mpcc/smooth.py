@@ -90,6 +90,7 @@ class SmoothProblems:
     def rescale(self, w: Vector, known: Vector) -> None:
         """Fit the units to the program near w, and to the `known` values."""
         scale, rng = self.units.unknowns, np.random.default_rng(0)
+        scale = np.where(known != 0, np.minimum(scale, abs(known)), scale)
         # Slopes that vanish just at w, as the cost's does at its least, say nothing of units.
         step = rng.uniform(0.05, 0.1, self.n) * np.minimum(
             scale, np.diff(self.program.box, axis=0)[0]
@@ -103,12 +104,12 @@ class SmoothProblems:
         self._use(Units(u, r, float(slopes.mean()) if len(slopes) else 1.0))
 
     def enlarge(self, w: Vector) -> None:
-        """Raise the units to the size of a far point, and of the terms there."""
+        """Take as units the sizes of a far point's entries, and of the terms there."""
         old = self.units
         at = self.at(w / old.unknowns)
-        size = np.maximum(abs(at.v), 1.0)
-        terms = size, abs(at.jacobian) @ size, abs(at.gradient) @ size
-        u, r, cost = (np.exp2(np.round(np.log2(np.fmax(each, 1.0)))) for each in terms)
+        size = np.where(at.v == 0, 1.0, abs(at.v))
+        terms = size, abs(at.jacobian) @ size, abs(at.gradient) @ abs(at.v)
+        u, r, cost = (np.exp2(np.round(np.log2(np.where(each > 0, each, 1.0)))) for each in terms)
         self._use(Units(old.unknowns * u, old.rows * r, old.cost * float(cost)))
 
     def at(self, v: Vector) -> Point:

@@ -10,7 +10,8 @@ from equilib.model.mpcc.followers import Followers
 from equilib.model.mpcc.monitor import Monitor
 from equilib.model.mpcc.smooth import Point, SmoothProblems
 
-_MOST_PROBED, _PROBES = 25, 5  # The choices that one round moves, and the values of each.
+_MOST_PROBED = 25  # The choices that one round moves.
+_PROBES, _FEWEST, _MOST = 40, 5, 13  # The values tried: in all, but within these for each choice.
 _SPREAD = 10.0  # In units: how far a choice may move where no bound says.
 _SHRINK = 30.0
 _FEASIBLE = 1e-4  # A probe only has to show a branch.
@@ -25,14 +26,19 @@ class Starts:
         self._followers, self._monitor = followers, monitor
 
     def first(self, start: Vector) -> Vector:
-        """Also fits the units, to ever better points."""
-        smooth, known = self._smooth, np.zeros(self._smooth.n)
+        """Also fits the units, at an equilibrium if it can: slopes elsewhere mislead."""
+        smooth, w = self._smooth, self.completed(start)
+        rough = self._followers.respond(w[: len(start)], is_first=True)
+        known = np.zeros(smooth.n) if rough is None else self.completed(rough)
+        known[self._followers.choices] = 0.0  # A default start says nothing of units.
         for _ in range(2):
-            smooth.rescale(w := self.completed(start), known)
+            smooth.rescale(self.completed(start if rough is None else rough), known)
+            known = self.known(known)
         w = self.completed(start)
-        if (answer := self._followers.respond(w[: len(start)], is_first=True)) is not None:
+        if (answer := self._followers.respond(w[: len(start)], is_first=rough is None)) is not None:
             w = self.completed(answer)
-            smooth.rescale(w, self.known(w))
+            if rough is None:
+                smooth.rescale(w, self.known(w))
         return w / smooth.units.unknowns
 
     def random(self, first: Vector, count: int) -> Iterator[Vector]:
@@ -61,7 +67,9 @@ class Starts:
         (low, high), found = self._ranges(v, choices), dict[bytes, Point]()
         for k in np.random.default_rng(seed).permutation(len(choices))[:_MOST_PROBED]:
             trial = best.v.copy()
-            for value in np.linspace(low[k], high[k], _PROBES):
+            for value in np.linspace(
+                low[k], high[k], np.clip(_PROBES // len(choices), _FEWEST, _MOST)
+            ):
                 trial[choices[k]] = value
                 if (answer := self._answered(trial)) is None:
                     continue
