@@ -12,10 +12,10 @@ from equilib._support.arrays import Vector
 from equilib._support.blas_threads import one_blas_thread
 from equilib._support.jit import clock
 from equilib._support.options import Options
-from equilib._support.terminal import show_line
+from equilib._support.terminal import show_line, warn_caller
 from equilib.algorithms import Algorithm
 from equilib.derivatives.pseudoinverse import probe
-from equilib.driver.messages import ILL_CONDITIONED, warn_caller
+from equilib.driver.messages import ILL_CONDITIONED
 from equilib.driver.solution import Solution
 from equilib.driver.solver import solve
 from equilib.enumeration.active_sets import ActiveSetTree, Face, count_rows

@@ -28,9 +28,9 @@ _FULL = _Samples(
     2.0 ** np.r_[-36:-2, -2:3:0.5, 3:41], np.r_[1:8, 8 - 2.0 ** -np.r_[1, 3, 6, 11], 8] / 8
 )
 _SOME = _Samples(
-    2.0 ** np.arange(-6, 13), np.array([1 / 4, 1 / 2, 3 / 4, 7 / 8, 15 / 16, 63 / 64, 1])
+    np.geomspace(2**-6, 2**12, 19), np.array([1 / 4, 1 / 2, 3 / 4, 7 / 8, 15 / 16, 63 / 64, 1])
 )
-_FEW = _Samples(2.0 ** np.arange(-1, 7), np.array([1 / 4, 1 / 2, 3 / 4, 1]))
+_FEW = _Samples(np.geomspace(2**-1, 2**6, 8), np.array([1 / 4, 1 / 2, 3 / 4, 1]))
 _FIRST_RAYS = 6  # An ordinary search takes few samples on any further ray.
 _SMALL = 32  # Variables. Larger games of large players cost too much for the full range.
 _NARROWINGS, _GOLDEN = 10, (3 - 5**0.5) / 2  # Each leaves 0.62 of a valley's width.
