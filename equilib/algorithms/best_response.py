@@ -77,7 +77,7 @@ class BestResponse(Algorithm):
                     polish_at = 2 * rounds
                     yield from polish(task, z, FINAL_STEPS)
                 if rounds == review_at and not vi.is_affine:  # Such rounds are dear.
-                    if moved > earlier_move / 2:
+                    if moved >= earlier_move / 2:
                         raise Stop(Status.DIVERGED, f"Play has not settled in {rounds} rounds.")
                     review_at, earlier_move = 2 * rounds, moved
                 if not watch.is_cycling(z, window=int(20 * (1 + damping))):

@@ -56,7 +56,7 @@ class Balancer:
         self._least_size = np.where(
             inside > 0, inside.clip(typical / _SIZE_RANGE, typical), typical
         )
-        self._start, self._typical = start, typical
+        self._start, self._typical, self._starts_off_zero = start, typical, largest > _RESIDUE
         self._length: Vector | None = None
 
     def at(self, z: Vector, value: Vector) -> Scales:
@@ -67,7 +67,8 @@ class Balancer:
         most = np.minimum(_SIZE_RANGE * (self._typical + abs(z - self._start)), vi.upper - vi.lower)
         # If all variables shrink by orders, their unit was too large. But they may be going to 0.
         largest = (abs(z) / self._least_size)[self._is_variable].max(initial=_SIZE_RANGE**-2)
-        size = np.minimum(np.maximum(abs(z), min(1.0, _SHRUNK * largest) * self._least_size), most)
+        shrunk = min(1.0, _SHRUNK * largest) if self._starts_off_zero else 1.0
+        size = np.minimum(np.maximum(abs(z), shrunk * self._least_size), most)
         size[~self._roles.free] = 0.0
         force = terms.times(np.where(is_multiplier, abs(z), size)) + value
         cost = _typical((size * force)[self._is_variable])
