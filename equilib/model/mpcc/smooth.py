@@ -90,7 +90,8 @@ class SmoothProblems:
     def rescale(self, w: Vector, known: Vector) -> None:
         """Fit the units to the program near w, and to the `known` values."""
         scale, rng = self.units.unknowns, np.random.default_rng(0)
-        scale = np.where(known != 0, np.minimum(scale, abs(known)), scale)
+        largest = abs(known).max() or np.inf
+        scale = np.minimum(scale, np.where(known != 0, abs(known), largest))
         # Slopes that vanish just at w, as the cost's does at its least, say nothing of units.
         step = rng.uniform(0.05, 0.1, self.n) * np.minimum(
             scale, np.diff(self.program.box, axis=0)[0]
