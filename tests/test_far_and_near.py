@@ -163,3 +163,9 @@ def test_a_smaller_unknown_may_run_away_with_the_others():
     signs = np.array([1, -1, 1])
     problem = equilib.lcp(np.outer(signs, signs), [-2, -2, -3])
     assert check(problem, [2e7, 2e14 + 2e7 + 3, 2e14]).worst > 1e-3
+
+
+@pytest.mark.parametrize("answer", [2e-6, 3e-5, 7e-5])
+def test_rounding_in_one_term_of_the_operator_is_no_error(answer):
+    problem = NonlinearVI(lambda x: x + ((1e2 + x) - 1e2) - 2 * answer, 1, jacobian=lambda x: [[2]])
+    assert check(problem, [answer]).worst <= 1e-8 < check(problem, [answer + 1e-9]).worst

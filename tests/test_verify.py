@@ -88,3 +88,9 @@ def test_constant_returns_at_zero_profit_are_no_gain(share, paired):
     found = model.solve()
     assert found.solved
     assert found.verify().max_gain < 1e-7
+
+
+def test_a_start_at_which_the_cost_is_undefined_is_no_gain():
+    found = alone(lambda x: 40 - np.log(x) - np.log(0.1 - x), start=0.02).solve()
+    assert found.solved
+    assert found.verify().max_gain < 1e-9

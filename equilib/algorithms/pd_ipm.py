@@ -17,7 +17,7 @@ from equilib.algorithms.interior.polish import FINAL_STEPS, WARM_STEPS, PolishSc
 
 _TO_BOUNDARY = 0.99  # The share of the way that a step goes.
 # Steps are short if the solution lies far beyond the start, so the method restarts further inside.
-_DEPTHS = (0.3, 1e2, 1e4)
+_START_SHIFTS = (0.3, 1e2, 1e4)
 _SHORT, _WINDOW = 0.25, 4  # The mean length, of so many steps, that calls for a restart.
 _ROUNDING, _IDLE = 1e-14, 4  # So many steps that fail to halve so small a mu end the method.
 
@@ -39,14 +39,14 @@ class PrimalDualIPM(Algorithm):
         vi = task.vi
         if task.start is not None and self.polish:
             yield from polish(task, task.start, WARM_STEPS)
-        point, depths = Barrier.mehrotra_start(task, _DEPTHS[0]), list(_DEPTHS[1:])
+        point, shifts = Barrier.mehrotra_start(task, _START_SHIFTS[0]), list(_START_SHIFTS[1:])
         lengths: list[float] = []
         polishing = PolishSchedule(task, point.degree, self.polish)
         least, idle = inf, 0
         while True:
             value = vi.operator(point.z)
-            if depths and len(lengths) >= _WINDOW and sum(lengths[-_WINDOW:]) < _WINDOW * _SHORT:
-                point.shift_inside(value, depths.pop(0))
+            if shifts and len(lengths) >= _WINDOW and sum(lengths[-_WINDOW:]) < _WINDOW * _SHORT:
+                point.shift_inside(value, shifts.pop(0))
                 lengths = []
                 polishing.restart()
             point.factor()

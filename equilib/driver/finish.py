@@ -79,7 +79,7 @@ def _minimize_multipliers(algorithm: Algorithm, task: Task, monitor: Monitor) ->
 def _offer(task: Task, monitor: Monitor, z: Vector, point: Point) -> Point:
     """Offer the point, with its noise rounded to zero if that may be all that fails it."""
     unsolved = not monitor.is_solved and point.residuals.worst > task.tol
-    if unsolved and point.kkt_error <= _WORTH_ROUNDING:
+    if unsolved and point.primal_dual_error <= _WORTH_ROUNDING:
         point = best_rounding(task.vi, z, point, task.tol)
     monitor.offer(point)
     return point

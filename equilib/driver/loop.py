@@ -115,9 +115,11 @@ class Loop:
             iterate.deferred.write()
         self._unjudged, self.point = None, self._assess(iterate)
         point, task = self.point, self._task
-        if point.residuals.worst > task.tol and point.kkt_error <= self._round_below:
+        if point.residuals.worst > task.tol and point.primal_dual_error <= self._round_below:
             # Rounding again can show nothing new until the error has fallen further.
-            self._round_below = point.kkt_error / _NEAR if point.kkt_error > _ROUNDING else -1.0
+            self._round_below = (
+                point.primal_dual_error / _NEAR if point.primal_dual_error > _ROUNDING else -1.0
+            )
             point = best_rounding(task.vi, iterate.z, point, task.tol)
         self._monitor.record(point, iterate.mu)
         return point
@@ -125,9 +127,11 @@ class Loop:
     def _assess(self, iterate: Iterate) -> Point:
         """The verdict's floors are costly, and can decide only at a nearly solved point."""
         vi, tol = self._task.vi, self._task.tol
-        if not (iterate.polished or self.point is None or self.point.kkt_error < _NEAR * tol):
+        if not (
+            iterate.polished or self.point is None or self.point.primal_dual_error < _NEAR * tol
+        ):
             point = assess(vi, iterate.z, tol, floored=False)
-            if not min(point.residuals.worst, point.kkt_error) <= tol:
+            if not min(point.residuals.worst, point.primal_dual_error) <= tol:
                 return point
         return assess(vi, iterate.z, tol)
 

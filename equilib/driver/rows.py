@@ -57,7 +57,7 @@ class Batch:
         return f"Batch({np.count_nonzero(self.solved):,} of {len(self):,} solved)"
 
 
-class Rows:
+class BatchMembers:
     """The data, and the answers so far."""
 
     def __init__(self, problem: VI, given: dict[str, Any]) -> None:

@@ -16,7 +16,7 @@ from equilib.driver import choice
 from equilib.driver.messages import ILL_CONDITIONED
 from equilib.driver.monitor import Monitor
 from equilib.driver.pivots import GAVE_UP, PivotSolver
-from equilib.driver.rows import Batch, Rows
+from equilib.driver.rows import Batch, BatchMembers
 from equilib.driver.run import Choices, run
 from equilib.driver.settings import Settings
 from equilib.driver.setup import Start, Workspace
@@ -200,7 +200,7 @@ class Solver:
         A `Batch`, whose arrays have one row for each problem.
         """
         given = {"f": f, "b": b, "h": h, "lb": lb, "ub": ub}
-        rows = Rows(
+        rows = BatchMembers(
             self._problem, {key: value for key, value in given.items() if value is not None}
         )
         with one_blas_thread, thread_pool.using(self._settings.threads):
@@ -220,7 +220,7 @@ class Solver:
         self._problem = problem
         return self._run(None, clock(), [])
 
-    def _pivots_for_rows(self, rows: Rows, worker: "Solver") -> PivotSolver:
+    def _pivots_for_rows(self, rows: BatchMembers, worker: "Solver") -> PivotSolver:
         if self._pivots and self._pivots.lemke and self._pivots.fits(self._problem):
             return self._pivots
         pivots = PivotSolver(Judge(self._problem))

@@ -16,7 +16,7 @@ from equilib.linsolvers.matrix import KKTMatrix
 from equilib.problems.vi import VI, AffineVI, share
 from equilib.verdict.termination import Judge
 
-LOPSIDED = 300.0  # Units that are off by more than this are worth changing.
+RESCALE_RATIO = 300.0  # Units that are off by more than this are worth changing.
 
 
 @dataclass
@@ -121,32 +121,32 @@ class BoxVI:
         sizes: Vector | float = size
         if equations.structure.components > 1:
             part = equations.structure.component[: self.size]
-            sizes = scaling.sizes_by_component(part, size, LOPSIDED, self._scale, *clues)
+            sizes = scaling.sizes_by_component(part, size, RESCALE_RATIO, self._scale, *clues)
         self.unit, self.value_unit = self._scale * sizes, sizes / self._scale
         self.cost_unit, self.offset = size * size, offset / self.value_unit
         self.lower, self.upper = low / self.unit, high / self.unit
-        self.least_reach = min(1.0, limits / size)
+        self.least_primal_scale = min(1.0, limits / size)
         # Where f outweighs W at every variable, the problem is nearly linear, and f sets the unit.
-        if abs(self.offset[:n]).max() > LOPSIDED:
+        if abs(self.offset[:n]).max() > RESCALE_RATIO:
             D, U, _ = equations.factors
             costly = (np.diff(D.starts) > 0) | (np.diff(U.starts) > 0) | (offset[:n] != 0)
-            if (force := abs(self.offset[:n][costly]).min()) > LOPSIDED:
-                self._change_units(1.0, float(force))
+            if (dual_scale := abs(self.offset[:n][costly]).min()) > RESCALE_RATIO:
+                self._change_units(1.0, float(dual_scale))
 
-    def in_other_units(self, reach: float, force: float) -> "BoxVI":
-        """The same affine problem, with x in units `reach` times larger, and F and y likewise."""
+    def in_other_units(self, primal_scale: float, dual_scale: float) -> "BoxVI":
+        """The same affine problem, with the units of x, and those of F and y, so much larger."""
         twin = copy.copy(self)
-        twin._change_units(reach, force)
+        twin._change_units(primal_scale, dual_scale)
         return twin
 
-    def _change_units(self, reach: float, force: float) -> None:
-        growth = np.where(np.arange(self.size) < self.n, reach, force)
-        self.unit, self.cost_unit = self.unit * growth, self.cost_unit * reach * force
+    def _change_units(self, primal_scale: float, dual_scale: float) -> None:
+        growth = np.where(np.arange(self.size) < self.n, primal_scale, dual_scale)
+        self.unit, self.cost_unit = self.unit * growth, self.cost_unit * primal_scale * dual_scale
         self.lower, self.upper = self.presolved.lower / self.unit, self.presolved.upper / self.unit
-        self.offset = self.offset * growth / (reach * force)
-        self.value_unit = self.value_unit * (reach * force) / growth
-        self.least_reach = min(1.0, self.least_reach / reach)
-        self._scale = self._scale * growth / np.sqrt(reach * force)
+        self.offset = self.offset * growth / (primal_scale * dual_scale)
+        self.value_unit = self.value_unit * (primal_scale * dual_scale) / growth
+        self.least_primal_scale = min(1.0, self.least_primal_scale / primal_scale)
+        self._scale = self._scale * growth / np.sqrt(primal_scale * dual_scale)
         # The rows' entries stay as they were, so only W's copies are out of date.
         self.matrix = scaling.scaled(self._equations.matrix, self._scale)
         vars(self).pop("_without_rows", None)

@@ -31,8 +31,8 @@ _REFINEMENTS = 8  # Each must halve the error, and most gain several digits.
 _FLAWLESS = 1e-12  # A relative residual that is only rounding.
 _POOR = 1e-4  # A relative residual above this, after refinement, means that the factors are bad.
 _MARGIN = 100  # By which a residual must beat its tolerance, to spare the next one its check.
-_FELT = 1e-5  # rho dz is felt once it is this large, relative to the right-hand side.
-_NEARLY_FELT, _UNFELT = 0.1, 1e-3  # Shares of that. They lie one _RHO_STEP apart.
+_RHO_BIAS_HIGH = 1e-5  # rho dz is felt once it is this large, relative to the right-hand side.
+_NEARLY_FELT, _RHO_BIAS_LOW = 0.1, 1e-3  # Shares of that. They lie one _RHO_STEP apart.
 _RHO_SHARE, _GMRES_STEPS = 1e-6, 20  # For solving with less rho than was factored.
 _UNREFINED = 1e-8  # The tolerance for an iterative solver whose answer is not refined.
 _ROUNDING = 1e-16  # Of one entry, in natural units.
@@ -160,10 +160,10 @@ class NewtonSystem:
             step, error, refinements = self._refine(rhs, norm, step, tolerance)
         if self._regularization or not error < _POOR:
             return step, error
-        felt = self._rho * length / (_FELT * norm + _ROUNDING * len(rhs))
+        felt = self._rho * length / (_RHO_BIAS_HIGH * norm + _ROUNDING * len(rhs))
         if felt > _NEARLY_FELT:
             self._least_rho = max(self._least_rho / _RHO_STEP, self._safe_rho)
-        elif refinements and felt < _UNFELT and self._rho < _MILD_RHO:
+        elif refinements and felt < _RHO_BIAS_LOW and self._rho < _MILD_RHO:
             # Tiny pivots cost a refinement in every solve, and a larger rho would not be felt.
             self._least_rho = min(_RHO_STEP * self._rho, _MILD_RHO)
         return self._less_regularized(rhs, tolerance) if felt > 1 else step, error
@@ -209,7 +209,7 @@ class NewtonSystem:
             padded[: len(rhs)] = inverse_weights * residual
             return self._apply_factors(padded, tolerance)[0]
 
-        return fgmres(apply, precondition, weights * rhs, _FELT / 10, _GMRES_STEPS)[0]
+        return fgmres(apply, precondition, weights * rhs, _RHO_BIAS_HIGH / 10, _GMRES_STEPS)[0]
 
     def _recover(self, failure: str) -> None:
         """Regularise more. Under `auto`, move to the next solver once that has not been enough."""

@@ -30,7 +30,7 @@ class Point(NamedTuple):
     mean_error: float = np.inf  # As the verdict has it.
 
     @property
-    def kkt_error(self) -> float:
+    def primal_dual_error(self) -> float:
         """The larger of the primal and the dual error."""
         return max(self.errors[:2])
 

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from equilib._support.arrays import Vector
 from equilib.errors import InvalidProblem
-from equilib.kkt.box_vi import LOPSIDED, BoxVI
+from equilib.kkt.box_vi import RESCALE_RATIO, BoxVI
 from equilib.problems.vi import VI, AffineVI
 from equilib.verdict.termination import Judge
 
@@ -18,14 +18,14 @@ def rescaled(vi: BoxVI, z: Vector, settled: bool = True) -> BoxVI | None:
     if not (vi.is_affine and np.isfinite(z).all()):
         return None
     sizes = abs(vi.project(z))
-    reach = max(float(sizes[: vi.n].max()), vi.least_reach)
-    force = float(sizes[vi.n :].max(initial=1.0)) if settled else 1.0
-    moved = recentred(vi, vi.to_user(z[: vi.n])) if reach * LOPSIDED >= 1 else None
-    if moved is not None and moved.cost_unit * LOPSIDED**2 < vi.cost_unit:
+    primal_scale = max(float(sizes[: vi.n].max()), vi.least_primal_scale)
+    dual_scale = float(sizes[vi.n :].max(initial=1.0)) if settled else 1.0
+    moved = recentred(vi, vi.to_user(z[: vi.n])) if primal_scale * RESCALE_RATIO >= 1 else None
+    if moved is not None and moved.cost_unit * RESCALE_RATIO**2 < vi.cost_unit:
         return moved
-    if reach * LOPSIDED >= force:
+    if primal_scale * RESCALE_RATIO >= dual_scale:
         return None
-    return vi.in_other_units(min(reach, 1.0), max(force / max(reach, 1.0), 1.0))
+    return vi.in_other_units(min(primal_scale, 1.0), max(dual_scale / max(primal_scale, 1.0), 1.0))
 
 
 def recentred(vi: BoxVI, x: Vector, rows_only: bool = False) -> BoxVI | None:

@@ -17,7 +17,7 @@ from equilib.verdict.equations import Structure, Terms
 from equilib.verdict.floors import ROUGH, find_floors, forgive_residue
 from equilib.verdict.residuals import EXACT, NEGLIGIBLE, measure
 from equilib.verdict.sizes import CANCELLED, find_sensitivity, find_sizes, sum_terms
-from equilib.verdict.termination import NEAR, RESIDUE, Judge
+from equilib.verdict.termination import NEAR, ZERO_TOL, Judge
 
 _CONSTANT, _LOWER, _UPPER = range(3)
 
@@ -110,11 +110,11 @@ def _calling_other_files(stamp: int) -> Callable[..., None]:
                 else:
                     break
             for k in range(len(lower)):
-                least = 100 * RESIDUE if k >= n else 0.0
+                least = 100 * ZERO_TOL if k >= n else 0.0
                 dwarfed = least < abs(constant[k]) < NEGLIGIBLE * abs_sum[k]
                 if k < n:
                     F = terms.value[k] + terms.row_force[k]
-                    dwarfed |= 100 * RESIDUE < abs(F) < NEGLIGIBLE * terms.row_sum[k]
+                    dwarfed |= 100 * ZERO_TOL < abs(F) < NEGLIGIBLE * terms.row_sum[k]
                 if dwarfed and abs(terms.value[k]) < ROUGH * abs_sum[k]:
                     is_final[row] = False
 

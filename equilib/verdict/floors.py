@@ -15,7 +15,7 @@ from equilib.verdict.equations import Structure, Terms
 from equilib.verdict.sizes import CANCELLED, COMPARABLE
 
 ROUGH = 0.1  # Of a residual: an equation that is further off does not hold at all.
-LOST = 2e-13  # A thousand roundings. What is less of its equation's terms cannot be checked.
+ROUNDOFF = 2e-13  # A thousand roundings. What is less of its equation's terms cannot be checked.
 _HOPS = 8  # Each costs a pass over the matrix. Stopping early only makes the verdict stricter.
 
 
@@ -41,15 +41,17 @@ def forgive_residue(
 ) -> bool:
     """Take out of each value what the unknowns that are zero but for rounding could put there.
 
-    Such an unknown is lost in some equation that holds. It is also below LOST itself, since in no
-    other way does it differ from the answer of a nearly linear problem. Beside a nonlinear F it
-    must be off its bounds too, or the zero price of a slack row would excuse an F that has faded.
-    A linear equation may also be all residue itself: below LOST, and lost in the `costs`.
+    Such an unknown is lost in some equation that holds. It is also below ROUNDOFF itself, since in
+    no other way does it differ from the answer of a nearly linear problem. Beside a nonlinear F it
+    must be off its bounds too, or the zero price of a slack row would excuse an F that has faded. A
+    linear equation may also be all residue itself: below ROUNDOFF, and lost in the `costs`.
     """
     (starts, columns, values, _), value, kept = structure.entries, terms.value, len(lower)
     component, found = structure.component, False
     for j in range(kept):
-        may_be = terms.magnitude[j] < LOST and (linear or (lower[j] < -LOST and upper[j] > LOST))
+        may_be = terms.magnitude[j] < ROUNDOFF and (
+            linear or (lower[j] < -ROUNDOFF and upper[j] > ROUNDOFF)
+        )
         resolution[j], found = 0.0 if may_be else -1.0, found or may_be
     if not found:
         return False
@@ -58,10 +60,12 @@ def forgive_residue(
         for entry in range(starts[k], starts[k + 1] if abs(value[k]) < ROUGH * whole else 0):
             j = columns[entry]
             if j < kept and resolution[j] >= 0 and values[entry] != 0:
-                resolution[j] = max(resolution[j], LOST * min(whole / abs(values[entry]), 1.0))
+                resolution[j] = max(resolution[j], ROUNDOFF * min(whole / abs(values[entry]), 1.0))
     for k in range(kept):
         residue = terms.abs_sum[k] + abs(terms.constant[k]) if linear else 0.0
-        if not (residue < LOST and residue * (upper[k] - lower[k]) < LOST * costs[component[k]]):
+        if not (
+            residue < ROUNDOFF and residue * (upper[k] - lower[k]) < ROUNDOFF * costs[component[k]]
+        ):
             residue = 0.0
         for entry in range(starts[k], starts[k + 1]):
             j = columns[entry]

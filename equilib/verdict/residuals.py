@@ -45,14 +45,16 @@ UNDEFINED = Residuals(np.inf, np.inf, np.inf)
 def measure(
     terms: Terms, rounding: Vector, lower: Vector, upper: Vector, bound_multipliers: Vector
 ) -> tuple[float, ...]:
-    """The three residuals, the gap, the errors as a whole, and the count of faint constants.
+    """The three residuals, the gap, the errors as a whole, and the count of dwarfed constants.
 
     `bound_multipliers` gets nu_lb - nu_ub.
     """
     z, magnitude, constant, value, row_force, abs_sum, size, z_scale, sensitivity, row_sum = terms
     n = len(bound_multipliers)
-    stationarity = feasibility = pairs = gap = quadratic = linear = errors = gross = own = 0.0
-    faint = 0
+    stationarity = feasibility = complementarity = gap = quadratic = linear = errors = (
+        total_terms
+    ) = own = 0.0
+    dwarfed = 0
     for k in range(len(value)):
         whole, low, high, here = abs_sum[k] + abs(constant[k]), lower[k], upper[k], z[k]
         error = max(abs(value[k]) - rounding[k] * whole, 0.0)
@@ -64,26 +66,33 @@ def measure(
         # The bound takes up the error if it is nearer, relatively, than the error is small.
         bounded = (distance == 0) | (distance * size[k] < error * reach)
         apart, missed = distance if bounded else 0.0, 0.0 if bounded else error
-        if apart > pairs * reach:
-            pairs = apart / reach
+        if apart > complementarity * reach:
+            complementarity = apart / reach
         gap, errors = gap + apart * error, errors + missed * magnitude[k]
-        gross += magnitude[k] * whole + 0 * value[k]
-        faint += (constant[k] != 0) & (abs(constant[k]) < NEGLIGIBLE * abs_sum[k])
+        total_terms += magnitude[k] * whole + 0 * value[k]
+        dwarfed += (constant[k] != 0) & (abs(constant[k]) < NEGLIGIBLE * abs_sum[k])
         if k < n:
-            faint += (row_force[k] != -value[k]) & (
+            dwarfed += (row_force[k] != -value[k]) & (
                 abs(value[k]) + abs(row_force[k]) < NEGLIGIBLE * row_sum[k]
             )
             if missed > stationarity * size[k]:
                 stationarity = missed / size[k]
-            bound_multipliers[k], own = value[k] if bounded else 0.0, gross
+            bound_multipliers[k], own = value[k] if bounded else 0.0, total_terms
             linear += here * constant[k]
             quadratic += here * (value[k] + row_force[k] - constant[k])
         elif missed > 0:
             gap += missed * here if low == 0 else 0.0
             if low == 0 and value[k] > 0:
-                pairs = max(pairs, missed / size[k])
+                complementarity = max(complementarity, missed / size[k])
             else:
                 feasibility = max(feasibility, missed / size[k])
-    mean_error = (gap + errors) / gross if gross > 0 else gross
+    mean_error = (gap + errors) / total_terms if total_terms > 0 else total_terms
     gap = gap / (gap + abs(quadratic) + abs(linear) + CANCELLED * own) if gap > 0 else 0.0
-    return stationarity, feasibility, max(pairs, gap), gap, mean_error + 0 * gross, float(faint)
+    return (
+        stationarity,
+        feasibility,
+        max(complementarity, gap),
+        gap,
+        mean_error + 0 * total_terms,
+        float(dwarfed),
+    )

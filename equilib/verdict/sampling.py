@@ -20,7 +20,7 @@ _NEARLY_ZERO = 1e-14  # Only so short a move is worth two calls of F to examine.
 _INWARD = 2.0**-4  # So long a step that J x is not lost in rounding.
 
 
-class Sampler:
+class CachedOperator:
     """F and its Jacobian, remembered at the last few points: methods and the verdict share them."""
 
     def __init__(self, problem: VI) -> None:
@@ -61,7 +61,7 @@ class Sampler:
         terms = np.where(fine > 0, np.minimum(fine, coarse), coarse)
         return self.change(x, x - _INWARD * x) / -_INWARD, terms
 
-    def faded(self, x: Vector, zero: Mask) -> Mask:
+    def saturated(self, x: Vector, zero: Mask) -> Mask:
         """Which equations are `zero` only by underflow or saturation, with no bound to hold x."""
         # Steps are in log |x| beyond this knee, and even within it, so that they can cross zero.
         knee = np.where(abs(x) > _RESIDUE, np.minimum(abs(x), 1.0) / 1024, 1.0)
@@ -74,8 +74,8 @@ class Sampler:
     def unresolved(self, x: Vector, value: Vector) -> Mask:
         """The equations whose `value` is less than F's own rounding, as exp(x) - 1 has it near 0.
 
-        F then stays exactly as it is over a fraction of the move that should cancel the value,
-        though it follows its slope over a long one.
+        F then follows its slope over a long move, but strays from it by as much as the value over
+        the few short moves that should cancel that.
         """
         W = self.jacobian(x)
         slopes = W.diagonal() if not isinstance(W, LowRankUpdate) else W.D.diagonal()
@@ -84,7 +84,8 @@ class Sampler:
             return move != 0
         expected = W @ (1024 * move)
         follows = abs(self.change(x, x + 1024 * move) - expected) < abs(expected) / 2
-        return (move != 0) & follows & (self.change(x, x + move / 32) == 0)
+        strays = [abs(self.change(x, x + k * move) - k / 1024 * expected) for k in (1, 3, 9)]
+        return (move != 0) & follows & (2 * np.max(strays, axis=0) >= abs(value))
 
     def add_sensitivity(self, terms: Terms) -> None:
         """Without a Jacobian: move what is nearly at a bound onto it, and see how F changes."""

@@ -11,14 +11,14 @@ from equilib._support.csr import Csr
 from equilib.problems.vi import VI, AffineVI, has_jacobian, share
 from equilib.verdict import floors, runaway, sizes
 from equilib.verdict.equations import Equations, Structure, Terms
-from equilib.verdict.floors import LOST, ROUGH
+from equilib.verdict.floors import ROUGH, ROUNDOFF
 from equilib.verdict.residuals import EXACT, NEGLIGIBLE, UNDEFINED, Residuals, measure
-from equilib.verdict.sampling import Sampler
+from equilib.verdict.sampling import CachedOperator
 from equilib.verdict.sizes import CANCELLED, COMPARABLE
 
-RESIDUE = 1e-14  # A row that no point can meet has no terms to measure by: this much is zero.
+ZERO_TOL = 1e-14  # A row that no point can meet has no terms to measure by: this much is zero.
 NEAR = 1e-7  # Only a point that is this good as a whole has floors put under its equations.
-_NEAR_ZERO = 1e-6  # Further out, x's own terms cover the rounding of constants near 1.
+_NEAR_ZERO = 1e-3  # Further out, x's own terms cover the rounding of constants near 1.
 _RESOLVED = 1e9  # Terms this many times F's real variation excuse a millionth of it as rounding.
 # Of an equation's largest term. What seems to hold a group loosely may be running away with it.
 _DOMINANT = 1e-4, 1e-10
@@ -34,7 +34,7 @@ class Finding(NamedTuple):
     terms: Terms
     gap: float  # The sum of slack times multiplier, relative to the costs.
     mean_error: float  # The sum of each error times its unknown, relative to all terms likewise.
-    may_be_too_far: bool  # F may have faded, or an equation's terms may dwarf its constant.
+    may_be_too_far: bool  # F may have saturated, or an equation's terms may dwarf its constant.
 
 
 class Judge:
@@ -48,7 +48,7 @@ class Judge:
     """
 
     def __init__(self, problem: VI, earlier: "Judge | None" = None) -> None:
-        self.problem, self.sampler = problem, Sampler(problem)
+        self.problem, self.sampler = problem, CachedOperator(problem)
         if earlier and not share(problem, earlier.problem, "A", "G"):
             earlier = None
         self.rows: Csr = earlier.rows if earlier else Csr.of(problem.A).above(Csr.of(problem.G))
@@ -70,7 +70,7 @@ class Judge:
     def _drop_residue(self) -> None:
         """Read 0 >= 1e-16 as 0 >= 0; likewise if the bounds keep a row's terms from exceeding 0."""
         problem, c = self.problem, self.constant[self.problem.n :]
-        faint = ((abs(c) < RESIDUE) & (c != 0)).nonzero()[0]
+        faint = ((abs(c) < ZERO_TOL) & (c != 0)).nonzero()[0]
         if len(faint):
             helpful = sp.diags_array(-np.sign(c[faint])) @ self.rows.to_scipy()[faint]
             met = (helpful > 0) @ (problem.ub > 0) | (helpful < 0) @ (problem.lb < 0)
@@ -115,7 +115,7 @@ class Judge:
                 along, spread = self.sampler.terms(z[:n])
                 abs_sum += spread
             rest = np.clip(F - along, -abs(F) - abs_sum, abs(F) + abs_sum)
-            terms.constant[:n] = np.where(abs(rest) > LOST * abs_sum, rest, 0.0)
+            terms.constant[:n] = np.where(abs(rest) > ROUNDOFF * abs_sum, rest, 0.0)
             # F's own rounding is unknown, so its terms count in full unless they cancel in J x.
             boxed = np.fmin(1.0, (self.upper - self.lower)[:n] / terms.magnitude[:n])
             terms.size[:n], terms.value[:n] = boxed * np.minimum(abs(along), abs_sum), F
@@ -131,7 +131,7 @@ class Judge:
         if found.residuals.worst > matters_below or not found.may_be_too_far:
             return found
         if not self._linear:
-            if self._has_faded(found.terms):
+            if self._has_saturated(found.terms):
                 return found._replace(residuals=UNDEFINED)
             if has_jacobian(self.problem) and self._cap_by_variation(found.terms):
                 found = self._measure(structure, found.terms, costs)
@@ -170,7 +170,7 @@ class Judge:
         terms, z = found.terms, found.terms.z[: len(self.lower)]
         if not (found.may_be_too_far and (groups := self._runaway_groups(terms))):
             return found
-        lost = groups.weight < LOST
+        lost = groups.weight < ROUNDOFF
         if (loose := ~lost & (groups.weight < NEGLIGIBLE)).any():
             most = CANCELLED / NEGLIGIBLE * groups.weight * terms.abs_sum
             np.minimum(terms.size, most, out=terms.size, where=loose)
@@ -226,13 +226,13 @@ class Judge:
         abs_sum[:], constant[:] = np.minimum(abs_sum, most), np.clip(constant, -most, most)
         return True
 
-    def _has_faded(self, terms: Terms) -> bool:
+    def _has_saturated(self, terms: Terms) -> bool:
         if not self.problem._may_saturate:
             return False
         x, n = terms.z[: self.problem.n], self.problem.n
         zero = (self.sampler.operator(x) == 0) & (terms.row_force == 0)
         zero &= self.lower[:n] < self.upper[:n]
-        return bool(zero.any() and self.sampler.faded(x, zero).any())
+        return bool(zero.any() and self.sampler.saturated(x, zero).any())
 
     @property
     def _has_matrix(self) -> bool:
@@ -245,12 +245,12 @@ class Judge:
         tying &= abs(terms.value) < ROUGH * terms.abs_sum
         # A zero in the data is no loss, nor is residue. A zero among terms of F may be one.
         faint = tying & (terms.constant != 0)
-        faint[n:] &= abs(terms.constant[n:]) > 100 * RESIDUE
+        faint[n:] &= abs(terms.constant[n:]) > 100 * ZERO_TOL
         # F itself is lost in the same way beside prices that cancel.
         F, own = terms.value[:n] + terms.row_force, terms.abs_sum[:n] - terms.row_sum
-        faint[:n] |= tying[:n] & (abs(F) > 100 * RESIDUE) & (abs(F) < NEGLIGIBLE * terms.row_sum)
+        faint[:n] |= tying[:n] & (abs(F) > 100 * ZERO_TOL) & (abs(F) < NEGLIGIBLE * terms.row_sum)
         if not self._linear:
-            faint[:n] |= tying[:n] & (own > LOST * terms.row_sum)
+            faint[:n] |= tying[:n] & (own > ROUNDOFF * terms.row_sum)
         if not faint.any():
             return None
         matrix = self.equations(terms.z[:n]).matrix if self._has_matrix else None
@@ -260,6 +260,6 @@ class Judge:
         for dominant in _DOMINANT:
             groups = runaway.find_groups(matrix, terms, tying, self.lower, self.upper, dominant)
             found.append(groups._replace(weight=np.where(faint, groups.weight, 1.0)))
-            if not LOST <= found[-1].weight.min() < 100 * dominant:
+            if not ROUNDOFF <= found[-1].weight.min() < 100 * dominant:
                 break
         return min(found, key=lambda groups: groups.weight.min())

@@ -118,6 +118,7 @@ class _OwnProblem:
         self._upper = np.where(equal, slacks + play, np.inf)
         scaled = values / scale
         program = {"x": v, "f": scaled[0], "g": scaled[rows.tolist(), 0]}
+        self._values = ca.Function("values", [v], [program["f"], program["g"]])
         options = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
         self._solver = ca.nlpsol("response", "ipopt", program, options | {"ipopt": _IPOPT})
 
@@ -129,18 +130,20 @@ class _OwnProblem:
         limits = {"lbx": self._lb, "ubx": self._ub, "lbg": self._lower, "ubg": self._upper}
         for start in starts:
             found = self._solver(x0=start[self._span] / self._unit, **limits)
-            status, slacks = self._solver.stats()["return_status"], np.array(found["g"]).ravel()
+            status = self._solver.stats()["return_status"]
+            # After a failure IPOPT reports a cost and slacks of 0, so both are evaluated afresh.
+            (cost,), slacks = (np.array(value).ravel() for value in self._values(found["x"]))
             allowed = _FEASIBLE * max(1.0, float(ca.norm_inf(found["x"])))
             if not (abs(slacks - np.clip(slacks, self._lower, self._upper)) <= allowed).all():
                 continue
-            gain = (self._cost - float(found["f"])) * self._scale[0]
+            gain = (self._cost - cost) * self._scale[0]
             move = abs(np.array(found["x"]).ravel() - self._here)
             if move.max() > _FAR and gain <= _FEASIBLE * self._terms @ move:
                 yield max(gain, 0.0) / move.max()  # A price's last digits, along a flat ray.
                 continue
             if status == "Diverging_Iterates" and gain > self._scale[0] / _FEASIBLE:
                 yield np.inf
-            elif gain > 0 or status in _ANSWERED:
+            elif gain > 0 or (status in _ANSWERED and gain <= 0):
                 yield max(gain, 0.0)
 
 
