@@ -6,7 +6,6 @@ from math import isnan
 
 import numpy as np
 
-from equilib._support.arrays import Vector
 from equilib.driver.messages import ILL_CONDITIONED
 from equilib.driver.setup import Start
 from equilib.driver.solution import Solution
@@ -26,14 +25,16 @@ def escape_saddles(
     """A solution at which no gain is found; or else the first, with the status `saddle`.
 
     All players that can gain move at once. If that makes them no fewer, they are undoing each
-    other's moves, so half as many move the next time.
+    other's moves, so half as many move the next time. A point that comes back is left once more,
+    with its multipliers.
     """
     gains = first_gains = _gains(problem, first)
     latest, movers, seen = first, len(gains), list[tuple[int, float]]()
     while gains and len(seen) < _MAX_RESTARTS:
+        tries = sum(m == movers and abs(gains[0].amount - a) <= _SAME * a for m, a in seen)
         seen.append((movers, gains[0].amount))
-        start = _moved(problem, latest.x, gains[:movers])
-        if isnan(gains[0].amount) or not np.isfinite(problem.operator(start.x)).all():
+        start = _moved(problem, latest, gains[:movers], warm=tries == 1)
+        if tries > 1 or isnan(gains[0].amount) or not np.isfinite(problem.operator(start.x)).all():
             break
         latest = _continued(
             latest, f"{_describe(gains)} The solve went on from there.", solve_from(start)
@@ -42,8 +43,6 @@ def escape_saddles(
             break
         before, gains = len(gains), _gains(problem, latest)
         movers = len(gains) if len(gains) < before else max(1, movers // 2)
-        if gains and any(m == movers and abs(gains[0].amount - a) <= _SAME * a for m, a in seen):
-            break
     if not gains:
         return latest
     work = {key: getattr(latest, key) for key in _WORK}
@@ -60,13 +59,14 @@ def _gains(problem: VI, solution: Solution) -> list[Gain]:
     return find_gains(problem, solution.x, y, solution.residuals.worst)
 
 
-def _moved(problem: VI, x: Vector, gains: list[Gain]) -> Start:
-    """Without the saddle's multipliers, which would lead back to it."""
-    start = x.copy()
+def _moved(problem: VI, solution: Solution, gains: list[Gain], warm: bool) -> Start:
+    """A `warm` start keeps the multipliers, and so the active set that the gain was found on."""
+    x, y = solution.x.copy(), np.concatenate([solution.nu, solution.lam])
     for gain in gains:
-        np.copyto(start, gain.x, where=gain.x != x)
-    start[problem.n - problem._multipliers :] = 0.0
-    return Start(start, np.zeros(len(problem.b) + len(problem.h)))
+        np.copyto(x, gain.x, where=gain.x != solution.x)
+    if not warm:
+        x[problem.n - problem._multipliers :] = y[:] = 0.0
+    return Start(x, y)
 
 
 def _continued(before: Solution, why: str, after: Solution) -> Solution:
