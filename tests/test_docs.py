@@ -60,6 +60,7 @@ def test_examples(script, tmp_path):
     assert len(run([sys.executable, script], tmp_path).splitlines()) > 10
 
 
+@pytest.mark.slow
 def test_the_study_writes_the_figures_that_its_page_shows(tmp_path):
     run([sys.executable, "-m", "benchmarks.study", tmp_path, "--repeats", "1"], ROOT)
     shown = {

@@ -95,6 +95,7 @@ def test_eight_threads_at_once():
     assert threadpool_info() == before
 
 
+@pytest.mark.slow
 def test_ten_thousand_solves_do_not_grow_memory():
     game = problems.harker()
 

@@ -79,7 +79,7 @@ def test_kojima_shindo_from_the_starts_of_mcplib(jacobian, start):
     assert abs(solution.x - [(1, 0, 3, 0), (6**0.5 / 2, 0, 0, 0.5)]).max(axis=1).min() <= 1e-6
 
 
-@pytest.mark.parametrize("algorithm", ["auto", "fbf"])
+@pytest.mark.parametrize("algorithm", ["auto", pytest.param("fbf", marks=pytest.mark.slow)])
 @settings(max_examples=30)
 @given(monotone_operators())
 def test_planted_solutions(algorithm, planted):

@@ -98,3 +98,13 @@ def test_iterates_that_explode_end_the_run():
 
     solution = equilib.solve(AffineVI(np.eye(2), [-1, -1]), Exploding())
     assert (solution.status, solution.iterations < 50) == ("diverged", True)
+
+
+def test_a_nonlinear_run_that_fails_far_from_its_start_is_repeated_in_new_units():
+    class Short(Algorithm):
+        """Reaches only a thousand units from where it starts."""
+
+        def iterate(self, task):
+            yield Iterate(np.minimum(1e6 / task.vi.unit, 1e3 * task.start))
+
+    assert equilib.solve(NonlinearVI(lambda x: np.log(x / 1e6), 1, lb=0), Short()).solved

@@ -52,6 +52,8 @@ def everything_else():
     solver = equilib.Solver(game := problems.market(5))
     solver.solve()
     solver.solve_batch(f=[game.f, 2 * game.f])
+    solver = equilib.Solver(game := problems.dense(20))
+    solver.solve(start=np.zeros(game.n))  # Pivots then take over its active set.
     for algorithm in "newton", "semismooth", "fbf":
         solve(problems.kojima_shindo(), algorithm, max_iter=50)
 

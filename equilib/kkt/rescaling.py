@@ -21,7 +21,7 @@ def rescaled(vi: BoxVI, z: Vector, settled: bool = True) -> BoxVI | None:
         twin = BoxVI.of(vi.judge, vi.to_user(z), vi)
         twin.evaluations = vi.evaluations
         change = abs(np.log(np.r_[twin.unit / vi.unit, twin.cost_unit / vi.cost_unit]))
-        return twin if np.log(LOPSIDED) < change.max() < np.inf else None
+        return twin if np.log(RESCALE_RATIO) < change.max() < np.inf else None
     sizes = abs(vi.project(z))
     primal_scale = max(float(sizes[: vi.n].max()), vi.least_primal_scale)
     dual_scale = float(sizes[vi.n :].max(initial=1.0)) if settled else 1.0
