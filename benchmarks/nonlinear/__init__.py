@@ -59,7 +59,7 @@ def times(make, seeds):
     pairs = []
     for seed in range(seeds):
         solution, ours = solved(case := make(seed=seed))
-        require(seed or case.check(solution) <= 1e-4, f"the check of {case.model.name}")
+        require(seed or case.check(solution) <= 1e-4, f"the check of {case.model!r}")
         with suppress(RuntimeError):
             pairs.append((ours, case.peer()[1]))
     return tuple(map(median, zip(*pairs, strict=True)))
