@@ -7,7 +7,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
-PEERS = {"DAQP": "C0", "PIQP": "C1", "pytraf": "C2"}
+PEERS = {"DAQP": "C0", "PIQP": "C1", "pytraf": "C2", "IPOPT": "C3"}
 
 
 def main(path):
