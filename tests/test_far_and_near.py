@@ -9,6 +9,7 @@ from scipy.special import expit
 import equilib
 from equilib import AffineVI, NonlinearVI, check
 from tests.helpers import kkt_error
+from tests.test_residue import matrices, with_residue
 
 FADING = {
     "exp": (lambda x: -np.exp(-x), 800),
@@ -97,27 +98,12 @@ def test_only_rounding_residue_is_forgiven_at_rest(error, passes):
 
 def degenerate(rng):
     """Sparse, monotone and partly linear. At the answer, many equations have no terms."""
-    n = rng.integers(10, 50)
-
-    def rows(count):
-        kept = (rng.random((count, n)) < 3 / n) | np.eye(n, dtype=bool)[rng.permutation(n)[:count]]
-        return rng.standard_normal((count, n)) * kept * 10 ** rng.uniform(-1, 1, (count, 1))
-
-    curved, K = rng.random(n) < rng.choice([0.2, 1]), rows(n)
-    W = (np.eye(n) + (K - K.T) / abs(K).max()) * np.outer(curved, curved)
-    A, G, x = rows(n), rows(n // 4), rng.random(n) * (rng.random(n) < 0.4)
+    W, A, G, _ = matrices(rng)
+    x = rng.random(n := len(W)) * (rng.random(n) < 0.4)
     slack = rng.random(n) * (rng.random(n) < 0.8) * abs(A).max(axis=1)
     f = A.T @ (rng.random(n) * (slack == 0)) + rng.random(n) * (rng.random(n) < 0.3) * (x == 0)
     vectors = {"f": f - W @ x, "b": slack - A @ x, "h": -G @ x, "lb": np.zeros(n)}
     return {"W": W, "A": A, "G": G, **vectors, "ub": np.full(n, 2.0)}
-
-
-def with_residue(data, names, rng):
-    def filled(array):
-        size = abs(array).max() * 10 ** rng.uniform(-19, -15.5, array.shape)
-        return np.where(array == 0, size * rng.choice([-1, 1], array.shape), array)
-
-    return data | {name: filled(data[name]) for name in names}
 
 
 @pytest.mark.parametrize("names", ["A", "G", "W", "f"])

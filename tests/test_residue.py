@@ -11,8 +11,8 @@ from equilib.kkt.box_vi import BoxVI
 from tests.helpers import kkt_error
 
 
-def feasible(rng):
-    """Sparse and monotone, partly linear, with rows in various units."""
+def matrices(rng):
+    """W, A and G, and which variables have curvature."""
     n = rng.integers(10, 50)
 
     def rows(count):
@@ -21,7 +21,13 @@ def feasible(rng):
 
     curved, K = rng.random(n) < rng.choice([0.2, 1]), rows(n)
     W = (np.eye(n) + (K - K.T) / abs(K).max()) * np.outer(curved, curved)
-    A, G, x = rows(n), rows(n // 4), rng.uniform(1, 2, n)
+    return W, rows(n), rows(n // 4), curved
+
+
+def feasible(rng):
+    """Sparse and monotone, partly linear, with rows in various units."""
+    W, A, G, curved = matrices(rng)
+    x = rng.uniform(1, 2, n := len(W))
     f = rng.standard_normal(n) * (~curved | (np.arange(n) % 5 == 0))
     b = rng.random(n) * abs(A).max(axis=1) - A @ x
     return {"W": W, "A": A, "G": G, "f": f, "b": b, "h": -G @ x, "lb": 1, "ub": 2}

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from equilib._support.arrays import Mask, Vector
 from equilib._support.jit import library
 from equilib.kkt.box_vi import BoxVI
+from equilib.kkt.dependent_rows import probe
 from equilib.kkt.newton_system import NewtonSystem
 from equilib.kkt.points import Point
 from equilib.problems.vi import has_jacobian
@@ -59,9 +60,9 @@ def _is_suspect(vi: BoxVI, newton: NewtonSystem, x: Vector) -> bool:
     roots = vi.judge.equations(x).structure.root_slope
     if roots.max() ** 2 > _WEAK * roots.min(where=roots > 0, initial=np.inf) ** 2:
         return True
-    probe = np.zeros(vi.size)
-    probe[:n] = np.arange(n) ** 2 * 40503 % 1009 / 504 - 1  # As good as random.
-    return newton.is_factored and bool(abs(newton.solve_unrefined(probe)[:n]).max() > _WEAK)
+    rhs = np.zeros(vi.size)
+    rhs[:n] = probe(n)
+    return newton.is_factored and bool(abs(newton.solve_unrefined(rhs)[:n]).max() > _WEAK)
 
 
 def _is_active(vi: BoxVI, value: Vector, whole: Vector) -> Mask:

@@ -29,7 +29,7 @@ def are_likely(vi: BoxVI, newton: NewtonSystem) -> bool:
         return False
     if not newton.is_factored:
         return True
-    kept = newton.solve_unrefined(newton.diagonal * _probe(rows))
+    kept = newton.solve_unrefined(newton.diagonal * (rows * probe(vi.size)))
     return bool(abs(kept[rows]).max() > 1e-3 / np.sqrt(np.count_nonzero(rows)))
 
 
@@ -44,7 +44,7 @@ def with_least_multipliers(vi: BoxVI, newton: NewtonSystem, z: Vector) -> Vector
             v = rows * newton.solve_unrefined(newton.diagonal * rows * v)
         return v
 
-    null, movable = null_part(_probe(rows))[vi.n :], (vi.lower < vi.upper)[: vi.n]
+    null, movable = null_part(rows * probe(vi.size))[vi.n :], (vi.lower < vi.upper)[: vi.n]
     force, terms = (null @ vi.rows)[movable], (abs(null) @ abs(vi.rows))[movable]
     if not abs(force).sum() < _NULL * terms.sum():
         return None
@@ -55,5 +55,6 @@ def _live_equalities(vi: BoxVI) -> Mask:
     return (np.arange(vi.size) >= vi.n + len(vi.problem.b)) & (vi.lower < vi.upper)
 
 
-def _probe(rows: Mask) -> Vector:
-    return rows * (np.arange(len(rows)) ** 2 * 40503 % 1009 / 504 - 1)  # As good as random.
+def probe(size: int) -> Vector:
+    """A fixed right-hand side that is as good as a random one, and cheaper to make."""
+    return np.arange(size) ** 2 * 40503 % 1009 / 504 - 1
