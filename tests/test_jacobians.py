@@ -1,4 +1,4 @@
-"""Both forms of a model's Jacobian, against CasADi's own scalar derivatives."""
+"""The values and derivatives of tapes, against CasADi's."""
 
 import pickle
 
@@ -8,87 +8,109 @@ import pytest
 
 from equilib import Model
 from equilib._support.tape import Op
-from equilib.model.derivation import jacobians
-from equilib.model.derivation.jacobians import SparseJacobian
-from equilib.model.derivation.sweeps import SweptJacobian, count_sweeps
-from equilib.model.derivation.taped import TapedJacobian
+from equilib.errors import UnsupportedProblem
+from equilib.model.scalar import adjoints, jacobians
+from equilib.model.scalar.casadi_graphs import from_casadi, to_casadi
+from equilib.model.scalar.graph import ScalarGraph
+from equilib.model.scalar.jacobians import SparseJacobian
 
-BINARY = ["ADD", "SUB", "MUL", "DIV", "IF_ELSE_ZERO", "POW", "FMIN", "FMAX", "LT", "LE", "EQ", "NE"]
+BINARY = ["SUB", *(op.name for op in Op if Op.ADD <= op <= Op.HYPOT or Op.LT <= op <= Op.NE)]
+UNARY = [op.name for op in Op if op and op.name not in BINARY] + ["NEG", "TWICE", "NOT"]
 
 
-@pytest.fixture(params=[TapedJacobian, SweptJacobian])
-def form(request, monkeypatch):
-    monkeypatch.setattr(jacobians, "_RECORD", 0 if request.param is TapedJacobian else 1e9)
-    return request.param
+def by_casadi(x, y, point):
+    values, slopes = ca.Function("f", [x], [y, ca.jacobian(y, x)])(point)
+    return values.full().ravel(), slopes.full()
+
+
+def by_adjoints(function, point):
+    graph, inputs, outputs = ScalarGraph.of(function)
+    rows = [adjoints.gradient(graph, outputs[[k]], inputs) for k in range(function.size)]
+    return graph.function(np.concatenate(rows), [inputs])(point).reshape(len(rows), -1)
 
 
 @pytest.mark.parametrize("point", [[0.3, 0.7], [1.6, 0.2], [-0.4, -0.4], [0.0, 2.0]])
-def test_every_operation_on_a_tape(point):
-    x = ca.SX.sym("x", 2)
-    outputs = [x[0] ** 2.5]
-    for op in Op:
-        if op.name in BINARY:
-            outputs.append(ca.SX.binary(getattr(ca, f"OP_{op.name}"), x[0], x[1]))
-        elif op > Op.OUTPUT and op != Op.CONSTPOW:
-            outputs.append(ca.SX.unary(getattr(ca, f"OP_{op.name}"), x[0]))
-    y = ca.vcat(outputs)
-    taped = TapedJacobian.of(ca.Function("f", [x], [y]), 2, 1e9)
-    values, slopes = map(np.array, ca.Function("f", [x], [y, ca.jacobian(y, x)])(point))
-    np.testing.assert_allclose(taped.values(np.array(point)), values.ravel(), rtol=1e-14)
-    ours = jacobians.with_data(taped.pattern, taped.data(np.array(point))).toarray()
-    defined = np.isfinite(slopes) & np.isfinite(values)
+def test_every_operation(point):
+    x, point = ca.SX.sym("x", 2), np.array(point)
+    outputs = [ca.SX.binary(getattr(ca, f"OP_{name}"), x[0], x[1]) for name in BINARY]
+    outputs += [ca.SX.unary(getattr(ca, f"OP_{name}"), x[0]) for name in UNARY]
+    y = ca.vcat([*outputs, x[0] ** 2.5])
+    function, (values, slopes) = from_casadi(x, y), by_casadi(x, y, point)
+    np.testing.assert_allclose(function(point), values, rtol=1e-14)
+    back = to_casadi(function, x[0], point[1:])
+    np.testing.assert_allclose(by_casadi(x, back, point)[0], values, rtol=1e-14)
+    defined = np.isfinite(slopes) & np.isfinite(values)[:, None]
+    ours = SparseJacobian(function, 2)(point).toarray()
     np.testing.assert_allclose(ours[defined], slopes[defined], rtol=1e-13)
+    defined[BINARY.index("IF_ELSE_ZERO")] = False  # No model has it.
+    np.testing.assert_allclose(by_adjoints(function, point)[defined], slopes[defined], rtol=1e-13)
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_random_graphs(form, seed):
-    rng, x, p = np.random.default_rng(seed), ca.MX.sym("x", 6), ca.MX.sym("p", 2)
-    parts = [x, x * p[0], x[rng.permutation(6).tolist()]]
-    for _ in range(12):
+@pytest.mark.parametrize("seed", range(8))
+def test_random_graphs(seed):
+    rng, x = np.random.default_rng(seed), ca.SX.sym("x", 8)
+    parts = [x[:6], x[:6] * x[6], x[rng.permutation(6).tolist()] - x[7]]
+    for _ in range(14):
         a, b = (parts[k] for k in rng.integers(len(parts), size=2))
-        parts.append([a * b, ca.sin(a) - b, a / (2 + b**2), a + ca.sum1(b)][rng.integers(4)])
-    y, point = ca.vcat(parts[-3:]), (rng.normal(size=6), rng.normal(size=2))
-    ours = pickle.loads(pickle.dumps(SparseJacobian([y], [x], p)))
-    assert isinstance(ours._form, form)
-    scalar = ca.Function("f", [x, p], [y]).expand()
-    u, q = scalar.sx_in()
-    expected = ca.Function("J", [u, q], [ca.jacobian(scalar(u, q), u)])(*point)
-    np.testing.assert_allclose(ours(*point).toarray(), expected.full(), atol=1e-12)
-    np.testing.assert_allclose(ours.values(*point), scalar(*point).full().ravel(), atol=1e-12)
+        new = a * b, ca.sin(a) - b, a / (2 + b**2), a + ca.sum1(b), -a, 0.3 * a - 2 * b
+        parts.append(new[rng.integers(6)])
+    y, point = ca.vcat(parts[-4:]), rng.normal(size=8)
+    ours = pickle.loads(pickle.dumps(SparseJacobian(from_casadi(x, y), 6)))
+    values, slopes = by_casadi(x, y, point)
+    np.testing.assert_allclose(ours.values(point[:6], point[6:]), values, atol=1e-12)
+    np.testing.assert_allclose(ours(point).toarray(), slopes[:, :6], atol=1e-12)
+    np.testing.assert_allclose(by_adjoints(ours.values, point), slopes, atol=1e-12)
 
 
-def test_what_a_jacobian_depends_on(form):
-    x, p = ca.MX.sym("x", 2), ca.MX.sym("p", 3)
-    linear = SparseJacobian([x / p[0] + ca.sin(p[1]), ca.exp(p[2]) * x[0]], [x], p)
+def jacobian_of(x, p, *outputs):
+    return SparseJacobian(from_casadi(ca.vertcat(x, p), ca.vertcat(*outputs)), x.numel())
+
+
+def test_what_a_jacobian_depends_on():
+    x, p = ca.SX.sym("x", 2), ca.SX.sym("p", 3)
+    linear = jacobian_of(x, p, x / p[0] + ca.sin(p[1]), ca.exp(p[2]) * x[0])
     assert linear.is_constant
     assert linear.moved_by.tolist() == [True, False, True]
-    assert not SparseJacobian([p[0] / x], [x], p).is_constant
+    assert not jacobian_of(x, p, p[0] / x).is_constant
 
 
-def test_zero_times_infinity_spoils_nothing(form):
-    x, p = ca.MX.sym("x", 2), ca.MX.sym("p", 1)
-    y = ca.vertcat(2 * x[0] + p * ca.sqrt(p * x[0]), ca.sqrt(x[1]) + 3 * x[0])
-    found = SparseJacobian([y], [x], p)(np.array([1.0, 0.0]), np.zeros(1))
-    assert found.toarray().tolist() == [[2, 0], [3, 0]]
+def test_zero_times_infinity_spoils_nothing():
+    x, p = ca.SX.sym("x", 2), ca.SX.sym("p", 1)
+    found = jacobian_of(x, p, 2 * x[0] + p * ca.sqrt(p * x[0]), ca.sqrt(x[1]) + 3 * x[0])
+    assert found(np.array([1.0, 0.0]), np.zeros(1)).toarray().tolist() == [[2, 0], [3, 0]]
 
 
-def test_the_cheaper_form_is_taken():
-    x, none = ca.MX.sym("x", 20_000), ca.MX(0, 1)
-    arrow = SparseJacobian([2 * x - x[0], ca.sum1(x)], [x], none)
-    assert isinstance(arrow._form, SweptJacobian)
-    assert count_sweeps(arrow.pattern) <= 4
-    x = ca.MX.sym("x", 200)
-    assert isinstance(SparseJacobian([x / ca.sum1(x)], [x], none)._form, TapedJacobian)
+def test_a_jacobian_too_large_to_hold_is_found_in_panels(monkeypatch):
+    monkeypatch.setattr(jacobians, "_MOST_ENTRIES", 0)
+    x, point = ca.SX.sym("x", 150), np.linspace(1, 2, 150)
+    found = jacobian_of(x, ca.SX(0, 1), x / ca.sum1(x))
+    assert len(found._panels) > 1
+    expected = (np.eye(150) - point[:, None] / point.sum()) / point.sum()
+    np.testing.assert_allclose(found(point).toarray(), expected)
 
 
-def test_an_unknown_operation_is_left_to_sweeps():
-    x = ca.MX.sym("x", 2)
-    found = SparseJacobian([ca.atan2(x[0], x[1])], [x], ca.MX(0, 1))
-    np.testing.assert_allclose(found(np.array([1.0, 2.0]), np.empty(0)).toarray(), [[0.4, -0.2]])
+def test_a_recursion_with_one_result_costs_its_length():
+    x, state = ca.SX.sym("x", 500), 0
+    for entry in x.elements():
+        state = state + 0.1 * ca.sin(state) + entry
+    (panel,) = jacobian_of(x, ca.SX(0, 1), state)._panels
+    assert len(panel.gradients.columns) == 2 * 500
 
 
-@pytest.mark.parametrize(("firms", "draws"), [(2, 6), (6, 2)])
-def test_an_aggregate_changes_nothing_and_adds_no_work(firms, draws):
+def test_a_product_beyond_memory_is_refused():
+    x = (player := (model := Model()).player("p")).variable("x", (2000, 2000))
+    player.minimize((x @ x).sum())
+    with pytest.raises(UnsupportedProblem, match="The model's formulas would need"):
+        model.problem()
+
+
+def work(model):
+    operator = model._current().derivation.operator
+    return sum(len(d.values.tape.ops) for d in (operator.derivative, operator.aggregates) if d)
+
+
+@pytest.mark.parametrize(("firms", "draws"), [(2, 6), (6, 2), (20, 3)])
+def test_an_aggregate_changes_nothing_and_adds_little_work(firms, draws):
     taste, found = np.linspace(0.5, 1.5, draws)[:, None], []
     for aggregate in False, True:
         model = Model()
@@ -99,8 +121,20 @@ def test_an_aggregate_changes_nothing_and_adds_no_work(firms, draws):
         total = model.aggregate("total", total) if aggregate else total
         for seller, price, pull in zip(sellers, prices, pulls, strict=True):
             seller.maximize((price - 1) @ (pull / total[:, None]).sum(axis=0))
-        tape = model._current().derivation.operator.derivative._form._tape
         jacobian = model.problem().jacobian(np.linspace(1, 2, 3 * firms))
-        found.append((jacobian.toarray(), len(tape.ops)))
+        found.append((jacobian.toarray(), work(model)))
     np.testing.assert_allclose(found[1][0], found[0][0], atol=1e-13)
     assert found[1][1] <= 1.5 * found[0][1]
+
+
+@pytest.mark.parametrize("copies", [1, 60])
+def test_many_players_with_aggregates_that_share_their_work(copies):
+    """One aggregate has a pass of its own. Sixty leave the passes to the players."""
+    model, x = Model(), np.linspace(0.1, 0.5, 20)
+    choices = [model.player(f"firm {i}") for i in range(20)]
+    q = [player.variable("q") for player in choices]
+    levels = model.aggregate("levels", np.log(sum(np.exp(each) for each in q)) * np.ones(copies))
+    for player, own in zip(choices, q, strict=True):
+        player.minimize(own * levels.mean())
+    total = np.exp(x).sum()
+    np.testing.assert_allclose(model.problem().operator(x), np.log(total) + x * np.exp(x) / total)

@@ -3,7 +3,6 @@
 import copy
 import pickle
 
-import casadi as ca
 import numpy as np
 import pytest
 
@@ -128,9 +127,9 @@ def ring(players, length, looped):
 
 
 @pytest.mark.parametrize(
-    ("players", "length", "looped"), [(7, 5, True), (7, 5, False), (2, 600, False)]
+    ("players", "length", "looped"), [(7, 5, True), (7, 5, False), (40, 5, False), (2, 600, False)]
 )
-def test_batched_players_have_their_own_gradients(players, length, looped):
+def test_players_have_their_own_gradients(players, length, looped):
     model, w = ring(players, length, looped)
     x = np.random.default_rng(0).uniform(0, 1, (players, length))
     s = x.sum(0)
@@ -138,16 +137,7 @@ def test_batched_players_have_their_own_gradients(players, length, looped):
     np.testing.assert_allclose(model.problem().operator(x.ravel()), expected.ravel())
 
 
-def test_the_graph_of_a_loop_does_not_grow_with_it():
-    def instructions(players, length):
-        d = ring(players, length, looped=True)[0]._current().derivation
-        inputs = [d.variables.graph, d.aggregates.graph]
-        return ca.Function("f", inputs, [d.F]).n_instructions() - players
-
-    assert instructions(20, 20) <= 1.2 * instructions(4, 4)
-
-
-def test_batches_keep_a_linear_model_linear_and_its_matrix_in_place():
+def test_a_loop_keeps_a_linear_model_linear_and_its_matrix_in_place():
     model = equilib.Model()
     x = (player := model.player("p")).variable("x", 4)
     fee, weight = model.parameter("fee", np.ones(4)), model.parameter("weight", np.ones(4))

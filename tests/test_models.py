@@ -107,7 +107,7 @@ def duopoly(takers=False):
 def test_parameters_change_without_a_new_derivation(takers, monkeypatch):
     model, demand, slope, most, outputs, price = duopoly(takers)
     first, kept = model.solve(), model.problem()
-    monkeypatch.setattr("casadi.Function", None)
+    monkeypatch.setattr("equilib.model.scalar.graph.ScalarGraph.function", None)
     for demand.value, slope.value, most.value in (50, 1, 99), (50, 2, 99), (80, 2, 3), (9, 1, 3):
         each = min(demand.value / (2 + (2 if takers else 3) * slope.value), most.value)
         np.testing.assert_allclose(model.solve().value(outputs[0]), each)

@@ -1,13 +1,6 @@
-"""A function as a list of scalar operations, v[k] = op(v[left[k]], v[right[k]]), and its Jacobian.
+"""A function as a list of scalar operations, v[k] = op(v[left[k]], v[right[k]]).
 
-A node is a *root* if it is an unknown or an output, or is used more than once. The other nodes form
-trees under the roots. One reverse pass gives each root's partial derivatives in the roots below it,
-and one forward pass then adds up sparse gradients:
-
-    gradient[root] = sum over its terms of weight[term] * gradient[child[term]].
-
-So a long sum costs its length, and a long row may cross a long column (as in the statement-level
-reverse mode of ADIFOR; Bischof, Carle, Corliss, Griewank and Hovland, 1992).
+Here is all that depends on what the operations are. `tape_gradients` says what a root is.
 """
 
 import math
@@ -21,23 +14,26 @@ from equilib._support.jit import allocating_kernel, inner_kernel, kernel
 
 
 class Op(IntEnum):
-    """Named as in CasADi. Up to INPUT there are no operands, and from LT on there is no slope."""
+    """Named as in CasADi. ADD is left + number * right. From LT on there is no slope."""
 
-    CONST, INPUT = range(2)
-    OUTPUT, ADD, SUB, NEG, TWICE = range(2, 7)
-    MUL, DIV, IF_ELSE_ZERO, POW, FMIN, FMAX = range(7, 13)
-    CONSTPOW, SQ, INV, SQRT, EXP, EXPM1, LOG, LOG1P, FABS, ERF = range(13, 23)
-    SIN, COS, TAN, SINH, COSH, TANH, ASIN, ACOS, ATAN, ASINH, ACOSH, ATANH = range(23, 35)
-    LT, LE, EQ, NE, NOT, SIGN, FLOOR, CEIL = range(35, 43)
+    CONST, ADD, MUL, DIV = range(4)  # The cached kernels of `tape_passes` hold these four codes.
+    IF_ELSE_ZERO, POW, FMIN, FMAX, ATAN2, HYPOT = range(4, 10)
+    SQ, INV, SQRT, EXP, EXPM1, LOG, LOG1P, FABS, ERF = range(10, 19)
+    SIN, COS, TAN, SINH, COSH, TANH, ASIN, ACOS, ATAN, ASINH, ACOSH, ATANH = range(19, 31)
+    LT, LE, EQ, NE, SIGN, FLOOR, CEIL = range(31, 38)
 
 
 class Tape(NamedTuple):
-    """An INPUT's left operand is its place among the inputs. An OUTPUT's right one is its row."""
+    """Node 0 is the constant 0, which also stands for any operand that is absent.
+
+    The inputs follow it, marked as constants. Edge 2 k leads from node k to the left, and 2 k + 1
+    to the right.
+    """
 
     ops: Indices
-    operands: Indices  # Left and right, for each node. Edge 2 k + side leads from node k to one.
-    constants: Vector
-    unknowns: int  # The first inputs. The others are parameters.
+    left: Indices
+    right: Indices
+    numbers: Vector  # A constant's value, or the weight of an ADD.
 
 
 class Terms(NamedTuple):
@@ -45,249 +41,209 @@ class Terms(NamedTuple):
 
     carries: Mask
     is_root: Mask
-    starts: Indices  # Of each node's terms in `edges`.
+    starts: Indices  # Of each node's terms in `edges` and `children`.
     edges: Indices
-
-
-class Gradients(NamedTuple):
-    """The columns of each root's gradient, in no order."""
-
-    starts: Indices
-    columns: Indices
-    work: int  # The multiplications in one forward pass.
+    children: Indices
 
 
 @allocating_kernel
-def find_terms(tape: Tape) -> Terms:
-    ops, operands, size = tape.ops, tape.operands, len(tape.ops)
-    carries, has_slope = np.zeros(2 * size, np.bool_), np.zeros(size, np.bool_)
-    for k in range(size):
-        if ops[k] == Op.INPUT:
-            has_slope[k] = operands[2 * k] < tape.unknowns
-        elif Op.INPUT < ops[k] < Op.LT:
-            is_binary = Op.ADD <= ops[k] <= Op.SUB or Op.MUL <= ops[k] <= Op.FMAX
-            carries[2 * k] = ops[k] != Op.IF_ELSE_ZERO and has_slope[operands[2 * k]]
-            carries[2 * k + 1] = is_binary and has_slope[operands[2 * k + 1]]
-            has_slope[k] = carries[2 * k] or carries[2 * k + 1]
-    uses, root_of = np.zeros(size, np.int32), np.zeros(size, np.int32)
-    is_root = np.zeros(size, np.bool_)
-    for k in range(size - 1, -1, -1):
-        is_root[k] = uses[k] > 1 or ops[k] == Op.OUTPUT or (ops[k] == Op.INPUT and uses[k] > 0)
-        root_of[k] = k if is_root[k] else root_of[k]
-        for edge in range(2 * k, 2 * k + 2):
-            carries[edge] &= is_root[k] or uses[k] > 0
-            if carries[edge]:
-                uses[operands[edge]] += 1
-                root_of[operands[edge]] = root_of[k]
-    starts = np.zeros(size + 2, np.int64)
-    for edge in range(2 * size):
-        starts[root_of[edge // 2] + 2] += carries[edge] and is_root[operands[edge]]
-    for k in range(size):
-        starts[k + 2] += starts[k + 1]
-    edges = np.empty(starts[-1], np.int64)
-    for edge in range(2 * size):
-        if carries[edge] and is_root[operands[edge]]:
-            edges[starts[root_of[edge // 2] + 1]] = edge
-            starts[root_of[edge // 2] + 1] += 1
-    return Terms(carries, is_root, starts[:-1], edges)
-
-
-@allocating_kernel
-def find_gradients(tape: Tape, terms: Terms, most_work: int) -> Gradients:
-    """Stops early once the work is beyond `most_work`."""
-    size, count, work = len(tape.ops), 0, 0
-    starts, columns = np.zeros(size + 1, np.int64), np.empty(size + tape.unknowns, np.uint32)
-    last_seen = np.zeros(tape.unknowns, np.int64)
-    for k in range(size):
-        if count + tape.unknowns > len(columns):
-            larger = np.empty(2 * len(columns), np.uint32)
-            for at in range(count):
-                larger[at] = columns[at]
-            columns = larger
-        if tape.ops[k] == Op.INPUT and terms.is_root[k]:
-            columns[count], count = tape.operands[2 * k], count + 1
-        for term in range(terms.starts[k], terms.starts[k + 1]):
-            child = tape.operands[terms.edges[term]]
-            work += starts[child + 1] - starts[child]
-            for at in range(starts[child], starts[child + 1]):
-                if last_seen[columns[at]] <= k:
-                    last_seen[columns[at]] = k + 1
-                    columns[count], count = columns[at], count + 1
-        starts[k + 1] = count
-        if work > most_work:
-            break
-    return Gradients(starts, columns[:count], work)
-
-
-@kernel
-def mark_arguments(tape: Tape, carries: Mask, matters: Mask, inputs: Mask) -> None:
-    """Mark the inputs on which the Jacobian depends. `matters` is scratch, one for each node."""
-    ops, operands = tape.ops, tape.operands
-    for k in range(len(ops) - 1, -1, -1):
-        op, left, right = ops[k], carries[2 * k], carries[2 * k + 1]
-        if op == Op.INPUT:
-            inputs[operands[2 * k]] |= matters[k]
-        elif op > Op.OUTPUT:
-            if op <= Op.TWICE:
-                left = right = False
-            elif op == Op.MUL or op == Op.IF_ELSE_ZERO:
-                left, right = right, left
-            else:
-                left, right = right or (left and op != Op.DIV), left or right
-            matters[operands[2 * k]] |= matters[k] or left
-            matters[operands[2 * k + 1]] |= matters[k] or right
-
-
-@kernel
-def evaluate(tape: Tape, inputs: Vector, values: Vector, partials: Vector, out: Vector) -> None:
-    """Fill in each node's value, each edge's partial derivative, and the outputs."""
-    ops, operands = tape.ops, tape.operands
-    for k in range(len(ops)):
-        op, left, right = ops[k], operands[2 * k], operands[2 * k + 1]
-        if op == Op.CONST:
-            values[k] = tape.constants[k]
-        elif op == Op.INPUT:
-            values[k] = inputs[left]
-        elif op == Op.OUTPUT:
-            out[right], partials[2 * k] = values[left], 1.0
+def evaluate(tape: Tape, inputs: int, values: Vector) -> None:
+    """Fill in the values after the inputs. Nothing is fused, so c x - c x is exactly 0."""
+    ops, left, right, numbers = tape
+    for k in range(np.uint64(inputs + 1), np.uint64(len(ops))):
+        op, a, b = ops[k], values[left[k]], values[right[k]]
+        if op == Op.ADD:
+            values[k] = a + numbers[k] * b
+        elif op == Op.MUL:
+            values[k] = a * b
+        elif op == Op.CONST:
+            values[k] = numbers[k]
         else:
-            values[k], partials[2 * k], partials[2 * k + 1] = _apply(
-                op, values[left], values[right]
-            )
+            values[k] = _value(op, a, b)
 
 
 @kernel
-def differentiate(
-    tape: Tape,
-    terms: Terms,
-    gradients: Gradients,
-    weights: Vector,
-    adjoints: Vector,
-    sums: Vector,
-    entries: Vector,
-) -> None:
-    """Fill in the gradients' entries. `weights` come as the partials, and `sums` as zeros.
+def find_roots(tape: Tape, carries: Mask, is_root: Mask, varies: Mask, root_of: Indices) -> None:
+    """`is_root` comes with the unknowns and outputs marked, and `varies` with the unknowns."""
+    ops, left, right, _ = tape
+    for k in range(len(ops)):
+        if Op.CONST < ops[k] < Op.LT:
+            carries[2 * k] = ops[k] != Op.IF_ELSE_ZERO and varies[left[k]]
+            carries[2 * k + 1] = varies[right[k]]
+            varies[k] = carries[2 * k] or carries[2 * k + 1]
+    for k in range(len(ops) - 1, 0, -1):
+        if is_root[k]:
+            root_of[k] = k
+        for side in range(2):
+            carries[2 * k + side] &= root_of[k] > 0
+            if carries[2 * k + side]:
+                child = right[k] if side else left[k]
+                is_root[child] |= root_of[child] > 0 and root_of[child] != root_of[k]
+                root_of[child] = root_of[k]
+
+
+@kernel
+def mark_arguments(tape: Tape, carries: Mask, matters: Mask) -> None:
+    """Mark the nodes on which the Jacobian depends, and all that marked nodes are made of."""
+    for k in range(len(tape.ops) - 1, 0, -1):
+        op, left, right = tape.ops[k], carries[2 * k], carries[2 * k + 1]
+        if op == Op.ADD:
+            left = right = False
+        elif op == Op.MUL or op == Op.IF_ELSE_ZERO:
+            left, right = right, left
+        else:
+            left, right = right or (left and op != Op.DIV), left or right
+        matters[tape.left[k]] |= matters[k] or left
+        matters[tape.right[k]] |= matters[k] or right
+
+
+@allocating_kernel
+def find_slopes(tape: Tape, terms: Terms, values: Vector, adjoints: Vector, slopes: Vector) -> None:
+    """Each root's slope along each edge below it. `adjoints` come as zeros.
 
     Zero times infinity is zero, so that a branch which is not taken spoils nothing.
     """
-    operands, starts, columns = tape.operands, gradients.starts, gradients.columns
-    for edge in range(len(operands) - 1, -1, -1):
-        if terms.carries[edge]:
-            above = 1.0 if terms.is_root[edge >> 1] else adjoints[edge >> 1]
-            weight = above * weights[edge] if above != 0 and weights[edge] != 0 else 0.0
-            weights[edge] = adjoints[operands[edge]] = weight
-    for k in range(len(tape.ops)):
-        for term in range(terms.starts[k], terms.starts[k + 1]):
-            weight, child = weights[terms.edges[term]], operands[terms.edges[term]]
-            for at in range(np.uint64(starts[child]), np.uint64(starts[child + 1])):
-                if weight != 0 and entries[at] != 0:
-                    sums[columns[at]] += weight * entries[at]
-        for at in range(np.uint64(starts[k]), np.uint64(starts[k + 1])):
-            entries[at] = 1.0 if tape.ops[k] == Op.INPUT else sums[columns[at]]
-            sums[columns[at]] = 0.0
+    (ops, left, right, numbers), carries = tape, terms.carries
+    for k in range(len(ops) - 1, 0, -1):
+        if not (carries[2 * k] or carries[2 * k + 1]):
+            continue
+        op, above = ops[k], 1.0 if terms.is_root[k] else adjoints[k]
+        if op == Op.ADD:
+            by_left, by_right = 1.0, numbers[k]
+        elif op == Op.MUL:
+            by_left, by_right = values[right[k]], values[left[k]]
+        else:
+            a, b = values[left[k]], values[right[k]]
+            by_left, by_right = _partials(op, a, b, values[k], carries[2 * k + 1])
+        slopes[2 * k] = above * by_left if above != 0 and by_left != 0 else 0.0
+        slopes[2 * k + 1] = above * by_right if above != 0 and by_right != 0 else 0.0
+        adjoints[left[k]] += slopes[2 * k]
+        adjoints[right[k]] += slopes[2 * k + 1]
 
 
 @inner_kernel
-def _apply(op: int, a: float, b: float) -> tuple[float, float, float]:
-    """The value, and its partial derivatives in a and b."""
-    if op == Op.ADD:
-        return a + b, 1.0, 1.0
-    if op == Op.MUL:
-        return a * b, b, a
-    if op == Op.SUB:
-        return a - b, 1.0, -1.0
-    if op == Op.NEG:
-        return -a, -1.0, 0.0
-    if op == Op.TWICE:
-        return 2 * a, 2.0, 0.0
-    if op == Op.SQ:
-        return a * a, 2 * a, 0.0
+def _value(op: int, a: float, b: float) -> float:
     if op == Op.DIV:
-        return a / b, 1 / b, -(a / b) / b
-    if op == Op.INV:
-        return 1 / a, -(1 / a) / a, 0.0
-    if op == Op.POW or op == Op.CONSTPOW:
-        power = a**b
-        by_base = b * (power / a if 0 < abs(power) < np.inf else a ** (b - 1))
-        return power, by_base, power * np.log(a) if op == Op.POW and power != 0 else 0.0
+        return a / b
     if op == Op.IF_ELSE_ZERO:
-        return (b, 0.0, 1.0) if a != 0 else (0.0, 0.0, 0.0)
+        return b if a != 0 else 0.0
+    if op == Op.POW:
+        return float(a**b)
     if op == Op.FMIN or op == Op.FMAX:
-        takes_a = b != b or (a < b if op == Op.FMIN else a > b)
-        share = 0.5 if a == b else 1.0 * takes_a
-        return a if takes_a else b, share, 1 - share
-    if op >= Op.LT:
-        return _step(op, a, b), 0.0, 0.0
-    value, slope = _elementary(op, a)
-    return value, slope, 0.0
-
-
-@inner_kernel
-def _elementary(op: int, a: float) -> tuple[float, float]:
+        return a if b != b or (a < b if op == Op.FMIN else a > b) else b
+    if op == Op.ATAN2:
+        return math.atan2(a, b)
+    if op == Op.HYPOT:
+        return math.hypot(a, b)
+    if op == Op.SQ:
+        return a * a
+    if op == Op.INV:
+        return 1 / a
     if op == Op.SQRT:
-        return np.sqrt(a), 0.5 / np.sqrt(a)
+        return math.sqrt(a)
     if op == Op.EXP:
-        return np.exp(a), np.exp(a)
+        return math.exp(a)
     if op == Op.EXPM1:
-        return np.expm1(a), np.exp(a)
+        return math.expm1(a)
     if op == Op.LOG:
-        return np.log(a), 1 / a
+        return math.log(a)
     if op == Op.LOG1P:
-        return np.log1p(a), 1 / (1 + a)
+        return math.log1p(a)
     if op == Op.FABS:
-        return abs(a), np.sign(a)
+        return abs(a)
     if op == Op.ERF:
-        return math.erf(a), 2 / np.sqrt(np.pi) * np.exp(-a * a)
+        return math.erf(a)
     if op == Op.SIN:
-        return np.sin(a), np.cos(a)
+        return math.sin(a)
     if op == Op.COS:
-        return np.cos(a), -np.sin(a)
+        return math.cos(a)
     if op == Op.TAN:
-        return np.tan(a), 1 / np.cos(a) ** 2
+        return math.tan(a)
     if op == Op.SINH:
-        return np.sinh(a), np.cosh(a)
+        return math.sinh(a)
     if op == Op.COSH:
-        return np.cosh(a), np.sinh(a)
+        return math.cosh(a)
     if op == Op.TANH:
-        return np.tanh(a), 1 - np.tanh(a) ** 2
+        return math.tanh(a)
     if op == Op.ASIN:
-        return np.arcsin(a), 1 / np.sqrt(1 - a * a)
+        return math.asin(a)
     if op == Op.ACOS:
-        return np.arccos(a), -1 / np.sqrt(1 - a * a)
+        return math.acos(a)
     if op == Op.ATAN:
-        return np.arctan(a), 1 / (1 + a * a)
+        return math.atan(a)
     if op == Op.ASINH:
-        return np.arcsinh(a), 1 / np.sqrt(1 + a * a)
+        return math.asinh(a)
     if op == Op.ACOSH:
-        return np.arccosh(a), 1 / np.sqrt(a * a - 1)
-    return np.arctanh(a), 1 / (1 - a * a)
-
-
-@inner_kernel
-def _step(op: int, a: float, b: float) -> float:
+        return math.acosh(a)
+    if op == Op.ATANH:
+        return math.atanh(a)
     if op == Op.SIGN:
         return np.sign(a)
     if op == Op.FLOOR:
         return np.floor(a)
     if op == Op.CEIL:
         return np.ceil(a)
-    if op == Op.NOT:
-        return 1.0 * (a == 0)
     if op == Op.LT or op == Op.LE:
         return 1.0 * (a < b or (a == b and op == Op.LE))
     return 1.0 * ((a == b) == (op == Op.EQ))
 
 
-@kernel
-def number_nodes(ops: Indices, slots: Indices, writer: Indices, operands: Indices) -> None:
-    """From instructions (target, left, right) on reused slots, to operands that name nodes."""
-    for k in range(len(ops)):
-        target, left, right = slots[k, 0], slots[k, 1], slots[k, 2]
-        if ops[k] == Op.OUTPUT:
-            operands[2 * k], operands[2 * k + 1] = writer[left], right
-            continue
-        if ops[k] == Op.INPUT:
-            operands[2 * k] = right
-        elif ops[k] != Op.CONST:
-            operands[2 * k], operands[2 * k + 1] = writer[left], writer[right]
-        writer[target] = k
+@inner_kernel
+def _partials(op: int, a: float, b: float, v: float, b_varies: bool) -> tuple[float, float]:
+    """Those of v = op(a, b) in a and b."""
+    if op == Op.DIV:
+        return 1 / b, -v / b
+    if op == Op.IF_ELSE_ZERO:
+        return 0.0, 1.0 * (a != 0)
+    if op == Op.POW:
+        by_base = b * (v / a if 0 < abs(v) < np.inf else a ** (b - 1)) if b != 0 else 0.0
+        return by_base, v * math.log(a) if b_varies and v != 0 else 0.0
+    if op == Op.FMIN or op == Op.FMAX:
+        share = 0.5 if a == b else 1.0 * (v == a)
+        return share, 1 - share
+    if op == Op.ATAN2:
+        return b / (a * a + b * b), -a / (a * a + b * b)
+    if op == Op.HYPOT:
+        return a / v, b / v
+    return _slope(op, a, v), 0.0
+
+
+@inner_kernel
+def _slope(op: int, a: float, v: float) -> float:
+    if op == Op.SQ:
+        return 2 * a
+    if op == Op.INV:
+        return -v / a
+    if op == Op.SQRT:
+        return 0.5 / v
+    if op == Op.EXP:
+        return v
+    if op == Op.EXPM1:
+        return math.exp(a)
+    if op == Op.LOG:
+        return 1 / a
+    if op == Op.LOG1P:
+        return 1 / (1 + a)
+    if op == Op.FABS:
+        return np.sign(a)
+    if op == Op.ERF:
+        return 2 / math.sqrt(math.pi) * math.exp(-a * a)
+    if op == Op.SIN:
+        return math.cos(a)
+    if op == Op.COS:
+        return -math.sin(a)
+    if op == Op.TAN:
+        return 1 + v * v
+    if op == Op.SINH:
+        return math.cosh(a)
+    if op == Op.COSH:
+        return math.sinh(a)
+    if op == Op.TANH:
+        return 1 - v * v
+    if op == Op.ASIN or op == Op.ACOS:
+        return (1 if op == Op.ASIN else -1) / math.sqrt(1 - a * a)
+    if op == Op.ATAN:
+        return 1 / (1 + a * a)
+    if op == Op.ASINH or op == Op.ACOSH:
+        return 1 / math.sqrt(a * a + (1 if op == Op.ASINH else -1))
+    return 1 / (1 - a * a)

@@ -55,9 +55,6 @@ class FromModel:
     """It has the model as it is now, and leaves the parameters' values alone."""
 
     def __init__(self, model: Any, output: Any) -> None:
-        import casadi as ca
-
-        from equilib.model.algebra.graphs import depends, stacked
         from equilib.model.derivation.parameter_derivatives import ChainRule
         from equilib.model.session import Session
 
@@ -69,9 +66,10 @@ class FromModel:
         self._spans = {symbol.name: span for symbol, span in d.parameters.spans.items()}
         self.shapes = {symbol.name: symbol.shape for symbol in d.parameters.symbols}
         self._defaults = d.parameter_values()
-        self._in_constraints = np.zeros(d.parameters.size, bool)
-        if depends(constraints := stacked([d.expanded(d.slacks), *d.bounds]), d.parameters.graph):
-            self._in_constraints |= ca.which_depends(constraints, d.parameters.graph, 1, False)
+        graph = d.graph.copy()
+        constraints = np.concatenate([d.slacks, graph.add(d.bounds)])
+        function = graph.function(constraints, [d.at.parameters, d.at.variables])
+        self._in_constraints = function.is_read()[: d.parameters.size]
 
     def __getstate__(self) -> bytes:
         if isinstance(self._pickled, Exception):

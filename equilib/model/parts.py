@@ -1,11 +1,9 @@
 """What a model is made of: its symbols, players, constraints and pairs."""
 
 from dataclasses import dataclass, field, fields
-from functools import cached_property
 from math import prod
 from typing import Any, Literal, NamedTuple
 
-import casadi as ca
 import numpy as np
 
 from equilib._support.arrays import Indices, Vector
@@ -13,11 +11,11 @@ from equilib.errors import InvalidProblem, suggest
 from equilib.model.algebra import functions, nodes, overrides  # noqa: F401
 from equilib.model.algebra.alignment import Alignment, fitted_to
 from equilib.model.algebra.expression import Expression, Formula, Relation
-from equilib.model.algebra.graphs import Compiled, Graph
 from equilib.model.algebra.labels import Axes, is_pandas
 from equilib.model.algebra.nodes import Node
 from equilib.model.algebra.operands import as_expression, holds_expressions
-from equilib.model.algebra.vectorize import graph_of
+from equilib.model.scalar.graph import TapedFunction
+from equilib.model.scalar.unrolling import function_of
 from equilib.model.values import NO_BOUND, aligns, numbers_for, reading, starts_for
 
 Kind = Literal["variable", "parameter", "aggregate", "given", "multiplier"]
@@ -55,10 +53,6 @@ class Symbol:
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         vars(self).update(state[-1])
-
-    @cached_property
-    def graph(self) -> Graph:
-        return ca.MX.sym(str(self.number), self.size)
 
 
 class Constraint(NamedTuple):
@@ -156,24 +150,18 @@ class Parts:
         for symbol, table in [*self.unaligned.items()]:
             Parameter(self, symbol).value = table
 
-    def symbols_in(self, graph: Graph) -> list[Symbol]:
-        return [self.symbols[int(leaf.name())] for leaf in ca.symvar(graph)]
-
-    def evaluator(self, item: Expression | Symbol) -> tuple[Compiled, list[Symbol]]:
+    def evaluator(self, item: Expression | Symbol) -> tuple[TapedFunction, list[Symbol]]:
         """An expression, or what a symbol stands for, as a function of some symbols."""
         # `align_labels` may change what an expression means.
         if vars(item).get("evaluator", [None])[0] != self.alignment.is_on:
-            graph = graph_of([item.node], () if isinstance(item, Symbol) else nodes.DEFINED)
-            symbols = self.symbols_in(graph)
-            function = Compiled([symbol.graph for symbol in symbols], graph)
-            vars(item)["evaluator"] = self.alignment.is_on, function, symbols
+            found = _with_symbols(item.node, () if isinstance(item, Symbol) else nodes.DEFINED)
+            vars(item)["evaluator"] = self.alignment.is_on, *found
         return vars(item)["evaluator"][1:]
 
     def present_value(self, expression: Expression, where: str) -> Vector:
         if self.varies(self.ours(expression, where)):
             raise InvalidProblem(f"{where}, `{expression.text}`, holds variables.")
-        symbols = self.symbols_in(graph := graph_of([expression.node], ()))
-        function = Compiled([symbol.graph for symbol in symbols], graph)
+        function, symbols = _with_symbols(expression.node, ())
         return function(*(symbol.value.ravel() for symbol in symbols)).reshape(expression.shape)
 
     def named(self, name: str) -> Expression:
@@ -251,6 +239,13 @@ class Parts:
         else:
             numbers = symbol.value[entries]
         return reading(target, numbers)
+
+
+def _with_symbols(node: Node, keep: tuple[str, ...]) -> tuple[TapedFunction, list[Symbol]]:
+    """A function of the symbols in a node. Aggregates and givens are expanded unless in `keep`."""
+    kinds = nodes.SYMBOLS.difference(nodes.DEFINED).union(keep)
+    leaves = [leaf for leaf in nodes.ordered([node], keep) if leaf.op in kinds]
+    return function_of([node], leaves), [leaf.data for leaf in leaves]
 
 
 class Parameter(Expression):

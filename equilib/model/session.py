@@ -3,18 +3,17 @@
 import copy
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
 from equilib._support.arrays import Vector
 from equilib.driver.solver import Solver
 from equilib.enumeration.equilibria import Equilibria
 from equilib.errors import InvalidProblem
-from equilib.model.algebra.graphs import Compiled, stacked
 from equilib.model.algebra.labels import place_name
 from equilib.model.algebra.nodes import ordered
 from equilib.model.derivation.kkt_conditions import Derivation
 from equilib.model.derivation.problem_data import ProblemData
+from equilib.model.scalar.adjoints import gradient
 from equilib.model.solution import ModelSolution
 from equilib.model.validation import statements
 from equilib.model.values import starts_for
@@ -129,21 +128,22 @@ class Session:
         d, x = self.derivation, problem.initial_point() if start is None else start
         if self.data.is_affine or np.shape(x) != (problem.n,):
             return
-        x, inputs = np.clip(x, problem.lb, problem.ub), [d.variables.graph, d.parameters.graph]
+        x, inputs = np.clip(x, problem.lb, problem.ub), [d.at.variables, d.at.parameters]
+        graph = d.graph.copy()
         for words, expression in statements(d.parts, d.paired):
-            graph = d.graph_of([expression])
-            slope = ca.gradient(ca.sum1(graph), d.variables.graph)
-            found = Compiled(inputs, stacked([graph, slope]))(x[: d.variables.size], parameters)
+            entries = graph.add([expression.node])
+            both = np.concatenate([entries, gradient(graph, entries, d.at.variables)])
+            found = graph.function(both, inputs)(x[: d.variables.size], parameters)
             if not np.isfinite(found).all():
                 at = int(np.isfinite(found).argmin())
                 if expression.axes and at < expression.size:
                     words += f" at [{place_name(expression.shape, expression.axes, at)}],"
                 for node in ordered([expression.node]):
-                    if node.op == "constant" and np.isnan(node.data).any() and at < graph.numel():
+                    if node.op == "constant" and np.isnan(node.data).any() and at < len(entries):
                         raise InvalidProblem(
                             f"{words} is NaN at the start, and its data `{node.text}` hold a NaN."
                         ) from None
-                fault = "has no finite slope" if at >= graph.numel() else f"is {found[at]}"
+                fault = "has no finite slope" if at >= len(entries) else f"is {found[at]}"
                 raise InvalidProblem(
                     f"{words} {fault.replace('nan', 'NaN')} at the start. Give its variables a "
                     "`start`, or bounds, within which it is defined."

@@ -1,18 +1,20 @@
 """Mistakes that show only once a model is whole."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from equilib._support.arrays import Indices
 from equilib._support.terminal import warn_caller
 from equilib.errors import InvalidProblem
-from equilib.model.algebra import nodes
 from equilib.model.algebra.expression import Expression
 from equilib.model.algebra.labels import place_name
+from equilib.model.derivation.layout import Block
 from equilib.model.parts import NOBODY, Constraint, Parts, Symbol
 
 # Pairs of players. With fewer, as among 45 who all meet, a model takes a fraction of a second.
 _MANY_PAIRS = 2000
+_FIRST = 64  # Players. If all are crowded, counting the rivals of so many is enough, and is quick.
 
 
 def statements(parts: Parts, constraints: list[Constraint]) -> Iterator[tuple[str, Expression]]:
@@ -26,8 +28,7 @@ def statements(parts: Parts, constraints: list[Constraint]) -> Iterator[tuple[st
         yield f"The condition of {variable.name!r}, `{condition.text}`,", condition
 
 
-def symbols_in_use(parts: Parts) -> set[Symbol]:
-    """Those that anything stated refers to. A model that is not whole is refused."""
+def require_whole(parts: Parts) -> None:
     variables = parts.of_kind("variable")
     owners = {variable.owner for variable in variables}
     for index, (name, cost) in enumerate(zip(parts.players, parts.costs, strict=True)):
@@ -41,10 +42,10 @@ def symbols_in_use(parts: Parts) -> set[Symbol]:
     if not variables:
         raise InvalidProblem("The model has no variable.")
     _require_one_pair_each(parts, [v for v in variables if v.owner == NOBODY])
-    stated = [cost.node for cost in parts.costs if cost is not None]
-    stated += [c.relation.slack.node for c in parts.constraints]
-    stated += [pair.condition.node for pair in parts.pairs]
-    used = {node.data for node in nodes.ordered(stated) if node.op in nodes.SYMBOLS}
+
+
+def require_proper_use(parts: Parts, used: set[Symbol]) -> None:
+    """`used` are the symbols that anything stated refers to."""
     for symbol in parts.symbols:
         if symbol.kind == "multiplier" and symbol in used:
             raise InvalidProblem(
@@ -56,15 +57,14 @@ def symbols_in_use(parts: Parts) -> set[Symbol]:
                 f"Variable {symbol.name!r} appears in no objective, constraint or condition, so "
                 "nothing decides it."
             )
-    return used
 
 
 def _require_one_pair_each(parts: Parts, variables: list[Symbol]) -> None:
-    paired = {variable: [np.empty(0, int)] for variable in variables}
-    for variable, entries, _ in parts.pairs:
-        paired[variable].append(entries)
-    for variable, listed in paired.items():
-        count = np.bincount(np.concatenate(listed), minlength=variable.size)
+    block = Block(variables)
+    paired = [block.spans[variable].start + entries for variable, entries, _ in parts.pairs]
+    counts = np.bincount(np.concatenate([np.empty(0, int), *paired]), minlength=block.size)
+    for variable, span in block.spans.items() if (counts != 1).any() else ():
+        count = counts[span]
         for wrong, fault in (count == 0, "no condition. Call model.pair"), (count > 1, "two pairs"):
             if wrong.any():
                 name = entry_name(variable, None if wrong.all() else int(wrong.argmax()))
@@ -77,21 +77,19 @@ def entry_name(symbol: Symbol, entry: int | None) -> str:
     return f"{symbol.name!r}[{place_name(symbol.shape, symbol.axes, entry)}]"
 
 
-class CrowdWatch:
-    """Warns, before the time is spent, if many players each refer to most of the others."""
+def warn_of_a_crowd(players: list[str], rivals: Callable[[slice], Indices]) -> None:
+    """Warn, before the time is spent, if many players each refer to most of the others.
 
-    def __init__(self, players: list[str]) -> None:
-        self._players, self._crowded, self._warned = players, 0, False
-
-    def see(self, player: int, owners: set[int]) -> None:
-        """`owners` are those of the variables that the player refers to."""
-        count = len(self._players)
-        self._crowded += 2 * len(owners) > count
+    `rivals` counts, for each of some players, the owners of the variables that it refers to.
+    """
+    count, crowded = len(players), list[int]()
+    for some in (slice(0, _FIRST), slice(_FIRST, count)) if count**2 > _MANY_PAIRS else ():
+        crowded += (some.start + np.flatnonzero(2 * rivals(some) > count)).tolist()
         # A few such players, as operators are, cost no more than the others together.
-        if not self._warned and self._crowded > 5 and self._crowded * count > _MANY_PAIRS:
-            self._warned = True
-            warn_caller(
-                f"Many of the {count:,} players, such as {self._players[player]!r}, refer to most "
+        if len(crowded) > 5 and len(crowded) * count > _MANY_PAIRS:
+            return warn_caller(
+                f"Many of the {count:,} players, such as {players[crowded[0]]!r}, refer to most "
                 "of the others, so time and memory grow as players squared. If they meet through "
                 "a sum, name it once: total = model.aggregate('total', sum(...)).",
             )
+    return None

@@ -91,9 +91,15 @@ class Bound:
         else:
             self._numbers[entries] = value
 
+    @staticmethod
+    def joined(bounds: list["Bound"]) -> Node:
+        """These bounds as they are now, end to end."""
+        if any(bound._overlays for bound in bounds):
+            return nodes.joined([bound.node() for bound in bounds])
+        return nodes.constant(np.concatenate([np.empty(0), *(bound._numbers for bound in bounds)]))
+
     def node(self) -> Node:
-        """It may share the numbers, so it is good only until the next `set`."""
-        numbers = nodes.constant(self._numbers)
+        numbers = nodes.constant(self._numbers.copy())
         if not self._overlays:
             return numbers
         whole = nodes.joined([numbers, *(node for _, node in self._overlays)])

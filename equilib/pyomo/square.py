@@ -17,7 +17,8 @@ from equilib.driver.solution import Solution
 from equilib.driver.solver import solve
 from equilib.errors import InvalidProblem
 from equilib.model.algebra.graphs import Compiled
-from equilib.model.derivation.jacobians import SparseJacobian
+from equilib.model.scalar.casadi_graphs import from_casadi
+from equilib.model.scalar.jacobians import SparseJacobian
 from equilib.problems.nonlinear import NonlinearVI
 from equilib.problems.vi import VI, AffineVI
 from equilib.pyomo.assignment import assign
@@ -75,7 +76,7 @@ class SquareProblem:
         self._matching, self._symbols = matching, ca.vcat([u.symbol for u in unknowns])
         F = ca.vcat([equation.graph for equation in matching.equations])
         self._values = Compiled([self._symbols], F)
-        self._slopes = SparseJacobian([F], [self._symbols], ca.SX(0, 1))
+        self._slopes = SparseJacobian(from_casadi(self._symbols, F), len(unknowns))
         self._has_start = any(getattr(u.variable, "value", None) is not None for u in unknowns)
         self._start = self._find_start()
         # Slopes that vanish at the start, as those of products often do, would hide the pattern.

@@ -81,7 +81,7 @@ def power(base: Any, exponent: Any) -> Expression:
         return made(_combined("**", a, b, size), shape, text, (x, y), axes)
     if b.size == 1:
         return made(_constant_power(a, b.data), shape, text, (x, y), axes)
-    # CasADi's slopes of x**0 and x**1 are NaN at 0, unless it sees the exponent as a scalar.
+    # Taken apart, x**0, x**1 and x**2 are seen to be polynomials, with constant second slopes.
     kinds = np.where(np.isin(b.data, (0, 1, 2)), b.data, -1)
     groups = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
     parts = [_constant_power(nodes.gathered(a, k * (a.size > 1)), b.data[k]) for k in groups]

@@ -11,10 +11,8 @@ import scipy.sparse as sp
 from equilib._support.arrays import Indices
 from equilib.errors import InvalidProblem
 from equilib.model.algebra.dispatch import HANDLERS, call
-from equilib.model.algebra.graphs import Graph
 from equilib.model.algebra.labels import Axes
 from equilib.model.algebra.nodes import SYMBOLS, Node, ordered
-from equilib.model.algebra.vectorize import graph_of
 
 _SHALLOW = 20  # Nodes of this height pickle well within Python's limit on recursion.
 
@@ -101,11 +99,6 @@ class Expression:
     @property
     def has_given(self) -> bool:
         return self.node.has_given
-
-    @cached_property
-    def graph(self) -> Graph:
-        """With aggregates and givens as symbols of their own."""
-        return graph_of([self.node])
 
     @cached_property
     def places(self) -> Indices:

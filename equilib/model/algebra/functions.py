@@ -22,7 +22,7 @@ from equilib.model.algebra.arithmetic import (
 from equilib.model.algebra.dispatch import HANDLERS
 from equilib.model.algebra.expression import Expression, Relation
 from equilib.model.algebra.operands import as_expression, holds_expressions
-from equilib.model.algebra.operations import SMOOTH
+from equilib.model.scalar.formulas import SMOOTH
 
 _ABOVE = "Add a variable t with the constraints t >= a and t >= b, and use t for max(a, b)."
 _BELOW = "Add a variable t with the constraints t <= a and t <= b, and use t for min(a, b)."

@@ -1,4 +1,4 @@
-"""What we ask of CasADi. Every graph is a dense column that holds an array in numpy's order."""
+"""What we ask of CasADi. Every graph is a dense column."""
 
 from collections.abc import Sequence
 from typing import Any, TypeAlias
@@ -6,30 +6,9 @@ from typing import Any, TypeAlias
 import casadi as ca
 import numpy as np
 
-from equilib._support.arrays import Indices, Matrix, Vector
+from equilib._support.arrays import Indices, Vector
 
 Graph: TypeAlias = Any
-
-
-def constant(values: Vector) -> Graph:
-    if values.size == 1:
-        return ca.MX(values.item())
-    return ca.MX(ca.DM(ca.Sparsity.dense(values.size), values.ravel().tolist()))
-
-
-def transposed(matrix: Matrix) -> Graph:
-    """The transpose of a csr_array. What it does not store is left out of derivatives."""
-    rows, columns = matrix.shape
-    pattern = ca.Sparsity(columns, rows, matrix.indptr.tolist(), matrix.indices.tolist())
-    return ca.MX(ca.DM(pattern, matrix.data.tolist()))
-
-
-def times(rows: Indices, columns: Indices, values: Vector, height: int, graph: Graph) -> Graph:
-    """A matrix times a column. Within a column of the matrix, its entries come in order."""
-    order, width = columns.argsort(kind="stable"), graph.numel()
-    starts = [0, *np.bincount(columns, minlength=width).cumsum().tolist()]
-    pattern = ca.Sparsity(height, width, starts, rows[order].tolist())
-    return filled(ca.mtimes(ca.MX(ca.DM(pattern, values[order].tolist())), graph))
 
 
 def stacked(graphs: Sequence[Graph]) -> Graph:
@@ -50,19 +29,6 @@ def gather(graph: Graph, places: Indices) -> Graph:
     if last - first + 1 == len(places) and (places[1:] > places[:-1]).all():
         return graph if len(places) == graph.numel() else graph[first : last + 1]
     return graph[places.tolist(), 0]
-
-
-def scatter(graph: Graph, places: Indices, size: int) -> Graph:
-    """A column of `size` entries, with each of the graph's added at its place."""
-    return times(places, np.arange(len(places)), np.ones(len(places)), size, graph)
-
-
-def substituted(graph: Graph, symbols: Sequence[Graph], values: Sequence[Graph]) -> Graph:
-    return ca.substitute([graph], list(symbols), list(values))[0] if symbols else graph
-
-
-def depends(graph: Graph, symbols: Graph) -> bool:
-    return bool(graph.numel() and symbols.numel() and ca.depends_on(graph, symbols))
 
 
 class Compiled:

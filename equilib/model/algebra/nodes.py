@@ -1,6 +1,6 @@
 """The expression graph as it is written: flat columns, and the operations that made them.
 
-A node costs about a microsecond and pickles. `vectorize` turns nodes into CasADi's graphs.
+A node costs about a microsecond and pickles. `scalar/unrolling` turns nodes into scalar operations.
 """
 
 import gc
@@ -37,7 +37,7 @@ class Node:
     | any other | a function, entry by entry; an operand of size 1 is broadcast | |
     """
 
-    __slots__ = ("_first", "_second", "data", "degree", "has_given", "height", "op", "size", "text")
+    __slots__ = ("data", "degree", "first", "has_given", "height", "op", "second", "size", "text")
 
     def __init__(
         self,
@@ -56,16 +56,16 @@ class Node:
                 has_given = True
         self.op, self.size, self.degree, self.data, self.text = op, size, degree, data, text
         # A tuple for each node would double the objects that Python's collector has to walk.
-        self._first: Any = operands[0] if 0 < len(operands) <= 2 else operands
-        self._second = operands[1] if len(operands) == 2 else None
+        self.first: Any = operands[0] if 0 < len(operands) <= 2 else operands
+        self.second = operands[1] if len(operands) == 2 else None
         self.height: int = height
         self.has_given: bool = has_given
 
     @property
     def operands(self) -> tuple["Node", ...]:
-        if self._second is not None:
-            return self._first, self._second
-        return self._first if type(self._first) is tuple else (self._first,)
+        if self.second is not None:
+            return self.first, self.second
+        return self.first if type(self.first) is tuple else (self.first,)
 
     def with_operands(self, operands: tuple["Node", ...]) -> "Node":
         return Node(self.op, operands, self.size, self.degree, self.data, self.text)

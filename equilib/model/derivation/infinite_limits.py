@@ -9,11 +9,10 @@ import numpy as np
 from equilib._support.arrays import Vector
 from equilib.model.algebra import nodes
 from equilib.model.algebra.expression import Formula, Relation
-from equilib.model.algebra.graphs import Compiled
 from equilib.model.algebra.nodes import Node
-from equilib.model.algebra.vectorize import graph_of
 from equilib.model.derivation.layout import Block
 from equilib.model.parts import Constraint
+from equilib.model.scalar.unrolling import function_of
 
 
 def without_infinite_limits(
@@ -21,11 +20,8 @@ def without_infinite_limits(
 ) -> list[Constraint]:
     slacks = nodes.joined([c.relation.slack.node for c in constraints])
     everything = nodes.ordered([slacks])
-    numbers = [values, *(node.data for node in everything if node.op == "constant")]
-    if not constraints or not np.isinf(np.concatenate(numbers)).any():
-        return constraints
     limits = nodes.rewritten(everything, _zero_unless_it_passes_on_limits).get(slacks, slacks)
-    is_absent = Compiled([parameters.graph], graph_of([limits], ()))(values) == np.inf
+    is_absent = function_of([limits], parameters.nodes)(values) == np.inf
     spans = Block(c.multiplier for c in constraints).spans
     return [_relaxed(c, is_absent[spans[c.multiplier]]) for c in constraints]
 

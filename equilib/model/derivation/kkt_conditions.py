@@ -1,30 +1,43 @@
-"""From costs and constraints to the graphs of a VI.
+"""From costs and constraints to the functions of a VI.
 
 A linear constraint becomes a row of A or G if every variable in it answers to its price. Any other
 constraint keeps its multiplier among the unknowns, paired with its slack.
 """
 
 import copy
-from collections.abc import Collection, Iterable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
-import casadi as ca
 import numpy as np
 
 from equilib._support.arrays import Indices, Mask, Vector
+from equilib._support.tape import Op
+from equilib._support.tape_passes import EVERYONE
 from equilib.errors import InvalidProblem
 from equilib.model.algebra import nodes
 from equilib.model.algebra.expression import Expression
-from equilib.model.algebra.graphs import Compiled, Graph, gather, stacked, substituted
-from equilib.model.algebra.nodes import DEFINED, Node
-from equilib.model.algebra.vectorize import graph_of
+from equilib.model.algebra.nodes import Node
 from equilib.model.derivation.infinite_limits import without_infinite_limits
-from equilib.model.derivation.lagrangians import Lagrangians
+from equilib.model.derivation.lagrangians import Choices, own_gradients
 from equilib.model.derivation.layout import Block
-from equilib.model.derivation.operators import Aggregates, Operator
+from equilib.model.derivation.operators import Operator
 from equilib.model.parts import LEADER, NOBODY, Constraint, Parts, Symbol
-from equilib.model.validation import symbols_in_use
+from equilib.model.scalar import adjoints
+from equilib.model.scalar.graph import TapedFunction
+from equilib.model.scalar.jacobians import SparseJacobian
+from equilib.model.scalar.unrolling import ModelGraph
+from equilib.model.validation import require_proper_use, require_whole, warn_of_a_crowd
+from equilib.model.values import Bound
+
+
+class Addresses(NamedTuple):
+    """Where the entries of a model's symbols and costs are in its graph."""
+
+    variables: Indices
+    aggregates: Indices
+    parameters: Indices
+    givens: Indices
+    costs: Indices
 
 
 class Derivation:
@@ -35,29 +48,36 @@ class Derivation:
     variables, multipliers : together, the VI's x
     priced, paired : the constraints that are rows of A and G, and the others
     prices : the multipliers of A, and those of G
-    F, slacks : the graphs of the operator, and of the rows of A and then G
-    operator : F, compiled
+    graph, at : all scalar operations, and the addresses of some. Only a copy may be added to.
+    F, slacks : the addresses of the operator, and of the rows of A and then G
+    operator : F, as a function
     believed : F with the givens held still, as further parameters. It has the players' Hessians.
-    linear, row_order : the linear constraints, compiled; and which of their rows are A's and G's
+    linear, row_order : the linear constraints, as a function; and which of its rows are A's and G's
     """
 
     def __init__(self, parts: Parts) -> None:
+        require_whole(parts)
         self.parts, self.revision = parts, parts.revision
         self.changes, self._edition = dict(parts.changes), parts.edition
-        used, players = symbols_in_use(parts), len(parts.players)
         self.costs: list[Expression] = [cost for cost in parts.costs if cost is not None]
-        self.parameters = Block(parts.of_kind("parameter"))
-        self.variables = Block(
-            sorted(parts.of_kind("variable"), key=lambda symbol: symbol.owner % (players + 1))
+        self.graph, costs = ModelGraph(), [cost.node for cost in self.costs]
+        self.graph.add(
+            [*costs, *_slacks(parts.constraints), *(p.condition.node for p in parts.pairs)]
         )
+        require_proper_use(parts, used := set(self.graph.symbols))
+        last = len(parts.players) + 1
+        self.variables = Block(sorted(parts.of_kind("variable"), key=lambda s: s.owner % last))
         self.aggregates = Block(s for s in parts.of_kind("aggregate") if s in used)
+        self.parameters = Block(parts.of_kind("parameter"))
         self.givens = Block(s for s in parts.of_kind("given") if s in used)
         self.owners = self.variables.owners
-        self._meanings = _expansion(self.aggregates.symbols)
+        blocks = self.variables, self.aggregates, self.parameters, self.givens
+        self.at = Addresses._make(map(self.graph.add, [*(b.nodes for b in blocks), costs]))
         self._infinite = np.isinf(self.parameter_values())
-        true = Aggregates(self._meanings, self.variables.graph, self.parameters.graph)
-        self._sort_constraints(true)
-        self._derive(true)
+        warn_of_a_crowd(parts.players, self._count_rivals)
+        aggregates = self._aggregates([self.at.parameters])
+        self._sort_constraints(aggregates)
+        self._derive(aggregates)
         self._require_a_grip()
         self.effects: dict[tuple[Symbol, ...], Any] = {}  # Kept here for `parameter_derivatives`.
 
@@ -79,14 +99,35 @@ class Derivation:
         twin.changes, twin.effects = dict(self.parts.changes), {}
         return twin
 
-    def _sort_constraints(self, aggregates: Aggregates) -> None:
+    def _count_rivals(self, players: slice) -> Indices:
+        owned, at = self.owners != NOBODY, self.at
+        roles = adjoints.ownership(self.graph, at.variables[owned], EVERYONE, at.aggregates)
+        moved = adjoints.dependents(self.graph, at.costs[players], roles)
+        owners = np.full(self.graph.size, NOBODY)
+        owners[at.variables] = self.owners
+        found, count = owners[moved.nodes], len(self.costs)
+        pairs = np.unique((moved.roots * count + found)[found != NOBODY])
+        return np.bincount(pairs // count, minlength=len(moved.starts) - 1)
+
+    def _aggregates(self, held: list[Indices]) -> SparseJacobian | None:
+        if not self.aggregates.size:
+            return None
+        function = self.graph.function(self.at.aggregates, [self.at.variables, *held])
+        return SparseJacobian(function, self.variables.size)
+
+    def _operator(
+        self, outputs: Indices, x: Indices, held: list[Indices], aggregates: SparseJacobian | None
+    ) -> Operator:
+        function = self.graph.function(outputs, [x, self.at.aggregates, *held])
+        return Operator(SparseJacobian(function, len(x) + self.aggregates.size), aggregates)
+
+    def _sort_constraints(self, aggregates: SparseJacobian | None) -> None:
         # As GameBuilder has them: the players' own in turn, and then the shared ones.
         last = len(self.parts.players) + 1
         constraints = sorted(self.parts.constraints, key=lambda c: c.multiplier.owner % last)
         linear = [c for c in constraints if _is_linear(c.relation.slack.node)]
-        unknowns, rows = [self.variables.graph, self.aggregates.graph], _multipliers(linear)
-        slacks = graph_of(_slacks(linear))
-        self.linear = Operator([slacks], unknowns, self.parameters.graph, aggregates)
+        rows, slacks = _multipliers(linear), self.graph.add(_slacks(linear))
+        self.linear = self._operator(slacks, self.at.variables, [self.at.parameters], aggregates)
         homes = rows.each(range(len(linear)))
         foreign = np.bincount(homes, self._hold_others(rows.owners), len(linear)) > 0
         equal = np.array([c.relation.is_equality for c in linear], bool)
@@ -94,45 +135,55 @@ class Derivation:
         A, G = ([linear[k] for k in np.flatnonzero(mask)] for mask in chosen)
         self.prices = _multipliers(A), _multipliers(G)
         self.row_order = np.concatenate([np.flatnonzero(mask[homes]) for mask in chosen])
-        self.priced = A + G
-        self.slacks = (
-            graph_of(_slacks(self.priced)) if foreign.any() else gather(slacks, self.row_order)
-        )
+        self.priced, self.slacks = A + G, slacks[self.row_order]
         priced = {c.multiplier for c in self.priced}
-        paired = [c for c in constraints if c.multiplier not in priced]
-        self.paired = without_infinite_limits(paired, self.parameters, self.parameter_values())
+        self.paired = [c for c in constraints if c.multiplier not in priced]
+        if self.paired and (self._infinite.any() or np.isinf(self.graph.nodes.numbers).any()):
+            values = self.parameter_values()
+            self.paired = without_infinite_limits(self.paired, self.parameters, values)
         self.multipliers = _multipliers(self.paired)
 
     def _hold_others(self, row_owners: Indices) -> Mask:
         """Which linear rows hold a variable that does not answer to their multiplier."""
-        pattern = self.linear.derivative.pattern
-        by_aggregate = self.linear.aggregates.derivative.pattern
-        least, most = (np.r_[self.owners, np.zeros(self.aggregates.size, int)] for _ in range(2))
-        filled = np.flatnonzero(np.diff(by_aggregate.indptr))
-        for ends, pick in (least, np.minimum), (most, np.maximum):
-            owners = self.owners[by_aggregate.indices]
-            ends[len(self.owners) + filled] = pick.reduceat(owners, by_aggregate.indptr[filled])
-        entries = pattern.tocoo()
-        owner, least, most = row_owners[entries.row], least[entries.col], most[entries.col]
+        pattern, least, most = self.linear.derivative.pattern, self.owners, self.owners
+        if self.linear.aggregates is not None:
+            least, most = (self._owners_by(pick) for pick in (np.minimum, np.maximum))
+        rows = np.arange(len(row_owners)).repeat(np.diff(pattern.indptr))
+        owner, least, most = row_owners[rows], least[pattern.indices], most[pattern.indices]
         foreign = np.where(owner == NOBODY, least == NOBODY, (least != owner) | (most != owner))
-        return np.bincount(entries.row, foreign, len(row_owners)) > 0
+        return np.bincount(rows, foreign, len(row_owners)) > 0
 
-    def _derive(self, true: Aggregates) -> None:
-        variables, parameters, givens = self.variables.graph, self.parameters.graph, self.givens
-        held, beliefs, believed = stacked([parameters, givens.graph]), self._meanings, true
-        if givens.size:
-            beliefs = _expansion(self.aggregates.symbols, keep=("given",))
-            believed = Aggregates(beliefs, variables, held)
-        lagrangians = Lagrangians(self.parts, self.variables, self.aggregates, self.paired)
-        rest = nodes.joined([self._conditions(), *_slacks(self.paired)])
-        blocks = lagrangians.gradients_and(rest, beliefs, believed, held)
-        unknowns = [variables, self.multipliers.graph, self.aggregates.graph]
-        self.believed = self.operator = Operator(blocks, unknowns, held, believed)
-        if givens.size:
-            meanings = _expansion(givens.symbols, keep=("aggregate",))
-            blocks = ca.substitute(blocks, [givens.graph], [meanings])
-            self.operator = Operator(blocks, unknowns, parameters, true)
-        self.F = stacked(blocks)
+    def _owners_by(self, pick: np.ufunc) -> Indices:
+        """Those of the variables; and then for each aggregate, a pick among those in it."""
+        assert self.linear.aggregates is not None
+        pattern, picked = self.linear.aggregates.pattern, np.zeros(self.aggregates.size, int)
+        filled = np.flatnonzero(np.diff(pattern.indptr))
+        picked[filled] = pick.reduceat(self.owners[pattern.indices], pattern.indptr[filled])
+        return np.concatenate([self.owners, picked])
+
+    def _derive(self, aggregates: SparseJacobian | None) -> None:
+        graph, at = self.graph, self.at
+        multipliers, slacks = graph.add(self.multipliers.nodes), graph.add(_slacks(self.paired))
+        gradients = self._gradients(graph.append(Op.MUL, multipliers, slacks))
+        self.F = np.concatenate([gradients, self._conditions(), slacks])
+        x, held = np.concatenate([at.variables, multipliers]), [at.parameters, at.givens]
+        self.believed = self.operator = self._operator(self.F, x, held[:1], aggregates)
+        if self.givens.size:
+            self.believed = self._operator(self.F, x, held, self._aggregates(held))
+
+    def _gradients(self, priced_slacks: Indices) -> Indices:
+        """The players' part of F."""
+        graph, at, owners = self.graph, self.at, self.multipliers.owners
+        if not self.costs:
+            return at.costs
+        is_own, owned = owners != NOBODY, self.owners != NOBODY
+        penalties = graph.sums(owners[is_own], priced_slacks[is_own], len(self.costs))
+        choices = Choices(at.variables[owned], self.owners[owned], at.aggregates, at.givens)
+        own = own_gradients(graph, graph.append(Op.ADD, at.costs, penalties, -1.0), choices)
+        if is_own.all():
+            return own
+        shared = adjoints.gradient(graph, priced_slacks[~is_own], choices.variables, at.givens)
+        return graph.append(Op.ADD, own, shared, -1.0)
 
     def _require_a_grip(self) -> None:
         """A multiplier that enters no player's gradient can do nothing to meet its constraint."""
@@ -146,48 +197,41 @@ class Derivation:
                     "chooses."
                 )
 
-    def _conditions(self) -> Node:
-        pairs, spans = self.parts.pairs, self.variables.spans
-        starts = np.repeat(
-            [spans[p.variable].start for p in pairs], [len(p.entries) for p in pairs]
-        )
-        places = starts + np.concatenate([np.empty(0, int), *(pair.entries for pair in pairs)])
-        return nodes.gathered(nodes.joined([p.condition.node for p in pairs]), np.argsort(places))
+    def _conditions(self) -> Indices:
+        pairs = self.parts.pairs
+        places = [self.variables.spans[p.variable].start + p.entries for p in pairs]
+        conditions = self.graph.add(p.condition.node for p in pairs)
+        return conditions[np.concatenate(places).argsort()] if pairs else conditions
 
-    def graph_of(self, expressions: Iterable[Expression], keep: Collection[str] = ()) -> Graph:
-        """The expressions, end to end. "aggregate" and "given" are expanded unless in `keep`."""
-        return graph_of([expression.node for expression in expressions], keep)
-
-    def expanded(self, graph: Graph) -> Graph:
-        """In variables, multipliers and parameters alone."""
-        defined = [symbol for symbol in self.parts.symbols_in(graph) if symbol.kind in DEFINED]
-        if not defined:
-            return graph
-        is_known = defined == self.aggregates.symbols
-        meanings = self._meanings if is_known else _expansion(defined)
-        return substituted(graph, [Block(defined).graph], [meanings])
+    def kkt_map(self, graph: ModelGraph) -> Indices:
+        """Add (F - A'nu - G'lam, A x + b, G x + h) to a copy of the graph."""
+        prices = graph.add([*self.prices[0].nodes, *self.prices[1].nodes])
+        x = graph.add([*self.variables.nodes, *self.multipliers.nodes])
+        pull = adjoints.gradient(graph, graph.append(Op.MUL, prices, self.slacks), x)
+        return np.concatenate([graph.append(Op.ADD, self.F, pull, -1.0), self.slacks])
 
     @cached_property
-    def costs_at(self) -> Compiled:
+    def costs_at(self) -> TapedFunction:
         """The players' costs, from the variables and the parameters."""
-        return Compiled([self.variables.graph, self.parameters.graph], self.graph_of(self.costs))
+        return self.graph.function(self.at.costs, [self.at.variables, self.at.parameters])
 
     @cached_property
-    def givens_at(self) -> Compiled:
-        meanings = _expansion(self.givens.symbols)
-        return Compiled([self.variables.graph, self.parameters.graph], meanings)
+    def givens_at(self) -> TapedFunction:
+        return self.graph.function(self.at.givens, [self.at.variables, self.at.parameters])
 
     @cached_property
-    def bounds(self) -> list[Graph]:
+    def bounds(self) -> list[Node]:
         """lb and ub of the VI's x."""
         equal = self.multipliers.each([c.relation.is_equality for c in self.paired]) > 0
-        last = np.where(equal, -np.inf, 0.0), np.full(len(equal), np.inf)
-        lb, ub = (
-            [getattr(s, side).node() for s in self.variables.symbols] for side in ("lb", "ub")
-        )
+        ends = {"lb": np.where(equal, -np.inf, 0.0), "ub": np.full(len(equal), np.inf)}
         return [
-            graph_of([*side, nodes.constant(end)], ())
-            for side, end in ((lb, last[0]), (ub, last[1]))
+            nodes.joined(
+                [
+                    Bound.joined([getattr(s, side) for s in self.variables.symbols]),
+                    nodes.constant(end),
+                ]
+            )
+            for side, end in ends.items()
         ]
 
     def parameter_values(self) -> Vector:
@@ -207,8 +251,3 @@ def _slacks(constraints: list[Constraint]) -> list[Node]:
 
 def _multipliers(constraints: list[Constraint]) -> Block:
     return Block(c.multiplier for c in constraints)
-
-
-def _expansion(symbols: list[Symbol], keep: Collection[str] = ()) -> Graph:
-    """What aggregates or givens stand for."""
-    return graph_of([symbol.node for symbol in symbols], keep)

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from equilib._support.arrays import Indices
-from equilib.model.algebra.graphs import Graph, stacked
 from equilib.model.algebra.labels import Axes, place_name
+from equilib.model.algebra.nodes import Node
 from equilib.model.parts import Symbol
+from equilib.model.scalar.graph import runs
 
 
 class Block:
@@ -21,14 +22,14 @@ class Block:
         self.symbols = list(symbols)
         self.starts = [0, *accumulate(symbol.size for symbol in self.symbols)]
         self.size = self.starts[-1]
-        self.spans = {
-            symbol: slice(start, start + symbol.size)
-            for symbol, start in zip(self.symbols, self.starts, strict=False)
-        }
 
     @cached_property
-    def graph(self) -> Graph:
-        return stacked([symbol.graph for symbol in self.symbols])
+    def spans(self) -> dict[Symbol, slice]:
+        return dict(zip(self.symbols, map(slice, self.starts, self.starts[1:]), strict=True))
+
+    @property
+    def nodes(self) -> list[Node]:
+        return [symbol.node for symbol in self.symbols]
 
     def each(self, values: Iterable[int]) -> Indices:
         """One value for each symbol, repeated for its entries."""
@@ -38,7 +39,7 @@ class Block:
         """Where the entries of these symbols stand, in turn."""
         sizes = np.array([symbol.size for symbol in symbols], int)
         firsts = np.array([self.spans[symbol].start for symbol in symbols], int)
-        return np.arange(sizes.sum()) + (firsts - (sizes.cumsum() - sizes)).repeat(sizes)
+        return runs(firsts, sizes)
 
     @property
     def owners(self) -> Indices:

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from equilib._support.arrays import Indices, Mask, Matrix, Vector, as_flat
-from equilib.model.algebra.graphs import Compiled
 from equilib.model.derivation.operators import Operator, joined
 from equilib.model.optimality.beliefs import Beliefs
 from equilib.model.parts import NOBODY
+from equilib.model.scalar.graph import TapedFunction
 from equilib.problems.local_game import LocalGame
 from equilib.problems.vi import VI
 
@@ -24,7 +24,7 @@ class ModelVI(VI):
         self,
         n: int,
         operator: Operator,
-        costs: Compiled,
+        costs: TapedFunction,
         owners: Indices,
         starts: Vector,
         beliefs: Beliefs | None,

@@ -1,61 +1,47 @@
-"""Graphs as functions of the unknowns, with Jacobians in which the aggregates stay apart."""
+"""Functions of the unknowns, with Jacobians in which the aggregates stay apart."""
 
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from equilib._support.arrays import Matrix, Vector
-from equilib.model.algebra.graphs import Graph
-from equilib.model.derivation.jacobians import SparseJacobian, with_data
+from equilib.model.scalar.jacobians import SparseJacobian, with_data
 from equilib.problems.operators import LowRankUpdate
 
 
-class Aggregates:
-    """The aggregates' values and slopes, as functions of the variables and the parameters."""
-
-    def __init__(self, definitions: Graph, variables: Graph, parameters: Graph) -> None:
-        self.n, self.size = variables.numel(), definitions.numel()
-        self.derivative = SparseJacobian([definitions], [variables], parameters)
-        self.values = self.derivative.values
-
-
 class Operator:
-    """Blocks of `outputs`, as a function of x and the parameters.
+    """A function of x and the parameters.
 
-    x holds the blocks of `unknowns`, but for the last one, which is the aggregates.
+    `derivative` has x and then any aggregates as its unknowns. `aggregates` has the variables, with
+    which x begins.
     """
 
-    def __init__(
-        self,
-        outputs: Sequence[Graph],
-        unknowns: Sequence[Graph],
-        parameters: Graph,
-        aggregates: Aggregates,
-    ) -> None:
-        self.aggregates, self.derivative = aggregates, SparseJacobian(outputs, unknowns, parameters)
-        self.is_affine = self.derivative.is_constant and aggregates.derivative.is_constant
-        self.moved_by = self.derivative.moved_by | aggregates.derivative.moved_by
+    def __init__(self, derivative: SparseJacobian, aggregates: SparseJacobian | None) -> None:
+        self.derivative, self.aggregates = derivative, aggregates
+        self.is_affine, self.moved_by = derivative.is_constant, derivative.moved_by
+        if aggregates is not None:
+            self.is_affine &= aggregates.is_constant
+            self.moved_by = self.moved_by | aggregates.moved_by
 
-    def extended(self, x: Vector, parameters: Vector) -> Vector:
-        """x, and then its aggregates."""
-        if not self.aggregates.size:
-            return x
-        return np.concatenate([x, self.aggregates.values(x[: self.aggregates.n], parameters)])
+    def aggregates_at(self, x: Vector, parameters: Vector) -> Vector:
+        if self.aggregates is None:
+            return x[:0]
+        return self.aggregates.values(x[: self.aggregates.unknowns], parameters)
 
     def __call__(self, x: Vector, parameters: Vector) -> Vector:
-        return self.derivative.values(self.extended(x, parameters), parameters)
+        return self.derivative.values(x, self.aggregates_at(x, parameters), parameters)
 
     def jacobian(self, x: Vector, parameters: Vector) -> tuple[Matrix, Matrix, Matrix]:
-        """Sparse D, U and V, such that the Jacobian is D + U V'."""
-        entries = self.derivative.data(self.extended(x, parameters), parameters)
-        slopes = np.empty(0)
-        if self.aggregates.size:
-            slopes = self.aggregates.derivative.data(x[: self.aggregates.n], parameters)
+        """D, U and V, such that the Jacobian is D + U V'. With no aggregates, only D is sparse."""
+        if self.aggregates is None:
+            D = self.derivative(x, parameters)
+            return D, np.empty((D.shape[0], 0)), np.empty((len(x), 0))
+        entries = self.derivative.data(x, self.aggregates_at(x, parameters), parameters)
+        slopes = self.aggregates.data(x[: self.aggregates.unknowns], parameters)
         D, U, V = self._sources
         return (
-            with_data(D, entries.take(D.data) if U.nnz else entries),
+            with_data(D, entries.take(D.data)),
             with_data(U, entries.take(U.data)),
             with_data(V, slopes.take(V.data)),
         )
@@ -63,19 +49,19 @@ class Operator:
     @cached_property
     def _sources(self) -> tuple[Matrix, Matrix, Matrix]:
         """D, U and V, holding for each entry its place in the Jacobian that it comes from."""
+        assert self.aggregates is not None
         whole, of_aggregates = (
             with_data(d.pattern, np.arange(d.pattern.nnz))
-            for d in (self.derivative, self.aggregates.derivative)
+            for d in (self.derivative, self.aggregates)
         )
-        n = whole.shape[1] - self.aggregates.size
-        V = sp.csr_array(of_aggregates.T)
-        V.resize((n, self.aggregates.size))
-        return (whole[:, :n], whole[:, n:], V) if self.aggregates.size else (whole, V, V)
+        rank, V = of_aggregates.shape[0], sp.csr_array(of_aggregates.T)
+        V.resize((n := whole.shape[1] - rank, rank))
+        return whole[:, :n], whole[:, n:], V
 
 
 def joined(D: Matrix, U: Matrix, V: Matrix) -> Matrix:
     """D + U V', with the aggregates that matter kept apart."""
-    if not U.nnz:
+    if not U.size:
         return D
     felt = np.flatnonzero(np.bincount(U.indices))
     return LowRankUpdate(D, U, V) if len(felt) == U.shape[1] else joined(D, U[:, felt], V[:, felt])

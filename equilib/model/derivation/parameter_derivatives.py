@@ -11,7 +11,6 @@ import warnings
 from collections.abc import Sequence
 from functools import cached_property
 
-import casadi as ca
 import numpy as np
 
 from equilib._support.arrays import Indices, Mask, Vector
@@ -20,11 +19,14 @@ from equilib.derivatives.pseudoinverse import probe
 from equilib.derivatives.sensitivity import Sensitivity
 from equilib.errors import InvalidProblem
 from equilib.model.algebra.expression import Expression
-from equilib.model.algebra.graphs import Graph, depends, stacked
+from equilib.model.algebra.nodes import DEFINED, Node
 from equilib.model.derivation.directional import Directional, unit
 from equilib.model.derivation.kkt_conditions import Derivation
 from equilib.model.derivation.layout import Block
 from equilib.model.parts import Symbol
+from equilib.model.scalar.adjoints import dependents, ownership
+from equilib.model.scalar.graph import TapedFunction
+from equilib.model.scalar.unrolling import ModelGraph
 
 _NOT_SMOOTH = (
     "{} has a kink, a jump or an infinite slope at this value of {}, so there is no derivative. "
@@ -36,22 +38,21 @@ class ChainRule:
     """z is the VI's x, nu and lam. `moving` are the parameters to differentiate in."""
 
     def __init__(self, d: Derivation, expression: Expression, moving: Sequence[Symbol]) -> None:
-        blocks = d.variables, d.multipliers, *d.prices
-        z, self._moving = stacked([block.graph for block in blocks]), Block(moving)
-        inputs, graph = [z, d.parameters.graph], d.expanded(expression.graph)
-        for symbol in d.parts.symbols_in(graph):
-            if not any(symbol in block.spans for block in (*blocks, d.parameters)):
+        blocks = d.variables, d.multipliers, *d.prices, d.parameters
+        inputs, graph = [node for block in blocks for node in block.nodes], ModelGraph()
+        outputs, known = graph.add([expression.node]), set(inputs)
+        for symbol in graph.symbols:
+            if symbol.node not in known and symbol.kind not in DEFINED:
                 raise InvalidProblem(f"{symbol.name!r} was added after this solve. Solve again.")
-        self._derivation, self._text = d, expression.text
-        self._n, self._size = d.variables.size + d.multipliers.size, z.numel()
-        every = self._size + np.arange(d.parameters.size)
-        self._places = np.concatenate([every[:0], *(every[d.parameters.spans[s]] for s in moving)])
-        both = stacked([z, self._moving.graph]), np.r_[np.arange(self._size), self._places]
-        self._expression = Directional(graph, inputs, *both)
-        self.value = self._expression.value
+        self._derivation, self._text, self._moving = d, expression.text, Block(moving)
+        self._n = d.variables.size + d.multipliers.size
+        self._size = self._n + len(d.slacks)
+        self._places = self._size + d.parameters.entries(moving)
+        self.value = graph.function(outputs, [graph.add(inputs)])
+        both = np.r_[np.arange(self._size), self._places]
+        self._expression = Directional(self.value, self._size, both)
         if tuple(moving) not in d.effects:
-            data = Directional(_data(d), inputs, self._moving.graph, self._places)
-            d.effects[tuple(moving)] = data
+            d.effects[tuple(moving)] = Directional(_data(d, inputs), self._size, self._places)
         self._data: Directional = d.effects[tuple(moving)]
 
     def jacobian(self, at: Sensitivity, z: Vector, parameters: Vector, entries: Indices) -> Vector:
@@ -134,18 +135,17 @@ class ChainRule:
 
     @cached_property
     def _has_moving_bound(self) -> Mask:
-        found = np.zeros(self._n, bool)
-        for bound in self._derivation.bounds:
-            if depends(bound, self._moving.graph):
-                found |= ca.which_depends(bound, self._moving.graph, 1, True)
-        return found
+        d, graph = self._derivation, ModelGraph()
+        bounds, moving = graph.add(d.bounds), graph.add(self._moving.nodes)
+        moved = dependents(graph, bounds, ownership(graph, moving))
+        return np.diff(moved.starts).reshape(2, -1).sum(axis=0) > 0
 
 
-def _data(d: Derivation) -> Graph:
+def _data(d: Derivation, inputs: list[Node]) -> TapedFunction:
     """The optimality conditions and the bounds. At a fixed z, they move as f, b, h, lb and ub."""
-    slacks, prices = d.expanded(d.slacks), stacked([block.graph for block in d.prices])
-    pull = ca.gradient(ca.dot(prices, slacks), stacked([d.variables.graph, d.multipliers.graph]))
-    return stacked([d.expanded(d.F) - pull, slacks, *d.bounds])
+    graph = d.graph.copy()
+    outputs = np.concatenate([d.kkt_map(graph), graph.add(d.bounds)])
+    return graph.function(outputs, [graph.add(inputs)])
 
 
 def _warn(faults: Sequence[Fault | str | None], entries: int) -> None:

@@ -3,16 +3,14 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import accumulate
 from typing import Any
 
-import casadi as ca
 import numpy as np
 import scipy.sparse as sp
 
 from equilib._support.arrays import Mask, Matrix, Vector
 from equilib.errors import InvalidProblem
-from equilib.model.algebra import graphs
-from equilib.model.algebra.graphs import Compiled, Graph, stacked
 from equilib.model.derivation.kkt_conditions import Derivation
 from equilib.model.derivation.layout import Labels
 from equilib.model.derivation.nonlinear_vi import ModelVI
@@ -69,31 +67,15 @@ class ProblemData:
 
     def _compile_vectors(self) -> None:
         """f, b and h are the values at x = 0."""
-        d = self._derivation
-        everything = stacked([self._values_at_zero(), *d.bounds])
-        self._vectors = Compiled([d.parameters.graph], everything)
-        sizes = [
-            self._size * self.is_affine,
-            *(block.size for block in d.prices),
-            *[self._size] * 2,
-        ]
-        ends, moved = np.cumsum([0, *sizes]).tolist(), np.zeros(everything.numel(), bool)
-        if graphs.depends(everything, d.parameters.graph):
-            moved |= ca.which_depends(everything, d.parameters.graph, 1, True)
-        keys = ("f", "b", "h", "lb", "ub")
-        self._spans = {key: slice(*ends[k : k + 2]) for k, key in enumerate(keys)}
-        self._moving = [key for key in keys if moved[self._spans[key]].any()]
-
-    def _values_at_zero(self) -> Graph:
-        d, none = self._derivation, np.empty(0)
-        if not d.parameters.size:  # They are numbers, which the compiled operators give.
-            f = d.operator(np.zeros(self._size), none) if self.is_affine else none
-            rows = d.linear(np.zeros(d.variables.size), none)[d.row_order]
-            return graphs.constant(np.concatenate([f, rows]))
-        unknowns = [block.graph for block in (d.variables, d.multipliers) if block.size]
-        values = stacked([d.F, d.slacks] if self.is_affine else [d.slacks])
-        zeros = [ca.MX.zeros(unknown.numel()) for unknown in unknowns]
-        return graphs.substituted(d.expanded(values), unknowns, zeros)
+        d, graph = self._derivation, self._derivation.graph.copy()
+        b, h = np.split(d.slacks, [d.prices[0].size])
+        lb, ub = np.split(graph.add(d.bounds), 2)
+        parts = {"f": d.F if self.is_affine else d.F[:0], "b": b, "h": h, "lb": lb, "ub": ub}
+        self._vectors = graph.function(np.concatenate([*parts.values()]), [d.at.parameters])
+        ends = [0, *accumulate(map(len, parts.values()))]
+        self._spans = dict(zip(parts, map(slice, ends, ends[1:]), strict=True))
+        is_constant = self._vectors.is_constant()
+        self._moving = [key for key, span in self._spans.items() if not is_constant[span].all()]
 
     def at(self, parameters: Vector) -> VI:
         vectors = self._vectors(parameters)

@@ -4,15 +4,14 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import casadi as ca
 import numpy as np
 
 from equilib._support.arrays import Vector
 from equilib.model.algebra import nodes
-from equilib.model.algebra.graphs import Compiled
 from equilib.model.algebra.nodes import Node
-from equilib.model.algebra.vectorize import graph_of
 from equilib.model.derivation.kkt_conditions import Derivation
+from equilib.model.scalar.adjoints import tangents
+from equilib.model.scalar.unrolling import function_of
 
 Term = tuple[str, float]
 _NAMES = 5  # Of symbols, so that a term fits on a line.
@@ -98,7 +97,7 @@ def terms_of(d: Derivation, node: Node, entry: int, x: Vector, parameters: Vecto
         for _, factor in piece.factors:
             scalar = Node("*", (factor, scalar), 1, scalar.degree)
         scalars.append(scalar)
-    values = Compiled([d.variables.graph, d.parameters.graph], graph_of(scalars, ()))(x, parameters)
+    values = function_of(scalars, [*d.variables.nodes, *d.parameters.nodes])(x, parameters)
     return [(_written(p, 1), p.weight * value) for p, value in zip(pieces, values, strict=True)]
 
 
@@ -109,11 +108,11 @@ def slopes_of(
     pieces = [piece for piece in _pieces(d.costs[player].node, None) if piece.node.degree]
     if not pieces:
         return []
-    sums = graph_of([Node("total", (p.node,), 1, p.node.degree) for p in pieces], ("given",))
-    seed = ca.MX(ca.DM(ca.Sparsity.unit(len(x), variable), 1.0))
-    inputs = [d.variables.graph, d.parameters.graph, d.givens.graph]
-    slope = Compiled(inputs, ca.jtimes(sums, d.variables.graph, seed))
-    values = slope(x, parameters, d.givens_at(x, parameters))
+    graph = d.graph.copy()
+    sums = graph.add(Node("total", (p.node,), 1, p.node.degree) for p in pieces)
+    moved, rate = d.at.variables[[variable]], graph.constants(np.ones(1))
+    slopes = tangents(graph, sums, moved, rate, d.at.givens)
+    values = graph.function(slopes, [d.at.variables, d.at.parameters])(x, parameters)
     return [
         (_written(piece, sign).replace(" ", " slope of ", 1), sign * piece.weight * value)
         for piece, value in zip(pieces, values, strict=True)

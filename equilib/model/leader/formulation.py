@@ -11,12 +11,12 @@ from equilib._support.arrays import Indices, Mask, Vector
 from equilib.errors import InvalidProblem
 from equilib.model.algebra import nodes
 from equilib.model.algebra.expression import Expression
-from equilib.model.algebra.graphs import Compiled, Graph, filled, stacked
-from equilib.model.algebra.vectorize import graph_of
+from equilib.model.algebra.graphs import Compiled, Graph
 from equilib.model.derivation.kkt_conditions import Derivation
 from equilib.model.derivation.layout import Block
 from equilib.model.mpcc.program import ProgramBuilder, entries
 from equilib.model.parts import Symbol
+from equilib.model.scalar.casadi_graphs import to_casadi
 from equilib.model.validation import entry_name
 
 _INFINITE = 1e20  # As for a VI's bounds.
@@ -59,7 +59,7 @@ class Formulation:
             d.parameters.entries(self.choices.symbols),
         )
         self._symbols = ca.SX.sym("w", self.stated.size)
-        self._build(graph_of([symbol.node for symbol in aggregates.symbols], ()))
+        self._build(aggregates)
 
     def split(self, stated: Vector) -> tuple[Vector, Vector, Vector, Vector]:
         """The followers' parameters, and their x, nu and lam."""
@@ -82,15 +82,9 @@ class Formulation:
         name = entry_name(symbol, place - self.stated.spans[symbol].start)
         return "the multiplier of " * (symbol.kind == "multiplier") + name
 
-    def _build(self, meanings: Graph) -> None:
+    def _build(self, aggregates: Block) -> None:
         d, count = self.derivation, self.choices.size + self._z.size
-        own = [
-            graph_of([getattr(s, side).node() for s in self.choices.symbols], ())
-            for side in ("lb", "ub")
-        ]
-        outputs = d.graph_of(self.outputs, keep=("aggregate",))
-        graphs = self._scalar([outputs, _conditions(d), meanings, *d.bounds, *own])
-        outputs, T, meanings, lower, upper, *own = graphs
+        outputs, T, lower, upper, *own, meanings = self._scalar(aggregates)
         self._aggregates_at = Compiled([self._symbols[:count, 0]], meanings)
         self._require_whole(ca.vertcat(outputs, T, meanings, lower, upper), own)
         # Only an infinite limit makes a slack infinite at an arbitrary point.
@@ -117,13 +111,23 @@ class Formulation:
         self.has_moving_bounds = not ca.vertcat(lower, upper).is_constant()
         self.program = builder.program(outputs[0])
 
-    def _scalar(self, graphs: list[Graph]) -> list[Graph]:
-        """As scalar graphs in the stated unknowns, with numbers for the other parameters."""
-        d = self.derivation
-        data = Block(s for s in d.parameters.symbols if s not in self.choices.spans)
-        function = ca.Function("f", [self.stated.graph, data.graph], [filled(g) for g in graphs])
-        values = self._values[d.parameters.entries(data.symbols)]
-        return [ca.densify(graph) for graph in function.call([self._symbols, ca.SX(values)])]
+    def _scalar(self, aggregates: Block) -> list[Graph]:
+        """The outputs, T, the followers' bounds, the leader's, and what the aggregates stand for.
+
+        They are scalar graphs in the stated unknowns, with numbers for the other parameters.
+        """
+        d, graph = self.derivation, self.derivation.graph.copy()
+        own = [[getattr(s, side).node() for s in self.choices.symbols] for side in ("lb", "ub")]
+        parts = [graph.add(e.node for e in self.outputs), d.kkt_map(graph)]
+        parts += map(graph.add, [d.bounds[:1], d.bounds[1:], *own])
+        stated, count = graph.add(self.stated.nodes), self.stated.size - aggregates.size
+        function = graph.function(np.concatenate(parts), [stated, d.at.parameters])
+        meanings = graph.function(stated[count:], [stated[:count], d.at.parameters])
+        ends = np.cumsum([0, *map(len, parts)]).tolist()
+        return [
+            *ca.vertsplit(to_casadi(function, self._symbols, self._values), ends),
+            to_casadi(meanings, self._symbols[:count, 0], self._values),
+        ]
 
     def _holds_unknowns(self, graph: Graph) -> Mask:
         if graph.is_constant():
@@ -171,9 +175,3 @@ def _is_mentioned(symbol: Symbol, formulation: Formulation) -> bool:
     stated = [*formulation.outputs, *formulation.derivation.costs]
     stated += [c.relation.slack for c in parts.constraints] + [p.condition for p in parts.pairs]
     return symbol.node in nodes.ordered(expression.node for expression in stated)
-
-
-def _conditions(d: Derivation) -> Graph:
-    prices = stacked([block.graph for block in d.prices])
-    x = stacked([d.variables.graph, d.multipliers.graph])
-    return stacked([d.F - ca.gradient(ca.dot(prices, d.expanded(d.slacks)), x), d.slacks])

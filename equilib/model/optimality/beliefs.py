@@ -1,19 +1,15 @@
-"""A model's costs as its players see them, with givens held. It is compiled, so it pickles."""
+"""A model's costs as its players see them, with givens held. It pickles."""
 
-from functools import partial
-from types import SimpleNamespace
-
-import casadi as ca
 import numpy as np
 
-from equilib._support.arrays import Mask, Matrix, Vector
-from equilib.model.algebra import nodes
-from equilib.model.algebra.graphs import Compiled, Graph, stacked
-from equilib.model.algebra.nodes import Node
-from equilib.model.algebra.vectorize import graph_of
+from equilib._support.arrays import Indices, Mask, Matrix, Vector
+from equilib._support.tape import Op
+from equilib._support.tape_passes import INNER, ZERO
 from equilib.model.derivation.kkt_conditions import Derivation
 from equilib.model.derivation.operators import joined
 from equilib.model.parts import NOBODY
+from equilib.model.scalar import adjoints
+from equilib.model.scalar.graph import TapedFunction
 from equilib.problems.local_game import LocalGame
 from equilib.problems.players import Players
 
@@ -34,15 +30,15 @@ class Beliefs:
                 whom = slice(None) if multiplier.owner == NOBODY else multiplier.owner
                 self._suspects[whom] = True
                 self._confined[whom] |= relation.is_equality
-        held = stacked([d.parameters.graph, d.givens.graph])
-        costs = d.graph_of(d.costs, keep=("given",))
-        self._costs = Compiled([d.variables.graph, held], costs)
+        self._costs, held = d.costs_at, [d.at.parameters, d.at.givens]
+        if d.givens.size:
+            self._costs = d.graph.function(d.at.costs, [d.at.variables, *held])
         self._lone_costs = _lone_costs(d, held, self._suspects & ~self._confined)
 
     def around(self, x: Vector, parameters: Vector, suspects: Mask | bool = False) -> LocalGame:
         operator, n = self._operator, self._n
         held = np.concatenate([parameters, self._givens(x[:n], parameters)])
-        aggregates = operator.extended(x, held)[len(x) :]
+        aggregates = operator.aggregates_at(x, held) if len(self._players) > _FEW else x[:0]
         return LocalGame(
             self._players,
             self._suspects | suspects,
@@ -61,22 +57,27 @@ def believed_jacobian(d: Derivation, x: Vector, parameters: Vector) -> Matrix:
     return joined(*d.believed.jacobian(x, held))
 
 
-def _lone_costs(d: Derivation, held: Graph, wanted: Mask) -> Compiled:
-    """Each cost at the player's own variables, and at a second copy of everyone else's."""
-    others = SimpleNamespace(graph=ca.MX.sym("others", d.variables.size))
-    copies = Node("variable", (), d.variables.size, 1, others)
-    keep = ("given",) if len(wanted) <= _FEW else nodes.DEFINED
+def _lone_costs(d: Derivation, held: list[Indices], wanted: Mask) -> TapedFunction:
+    """Each cost at a second copy of the player's own variables, and at everyone else's as they are.
 
-    def copy_of_rival(player: int, node: Node) -> Node | None:
-        if node.op != "variable" or node.data.owner == player:
-            return None
-        span = d.variables.spans[node.data]
-        return nodes.gathered(copies, np.arange(span.start, span.stop))
+    What a player can move in its cost is copied for that player.
+    """
+    graph, at = d.graph.copy(), d.at
+    aggregates = at.aggregates if len(wanted) > _FEW else at.aggregates[:0]
+    fixed, moves = np.concatenate([aggregates, at.givens]), graph.reserve(d.variables.size)
+    roles, costs = adjoints.ownership(graph, at.variables, d.owners, fixed), at.costs * wanted
+    moved = adjoints.dependents(graph, costs, roles)
+    players, copies, stand_ins = moved.roots, graph.reserve(len(moved.nodes)), np.zeros_like(roles)
+    stand_ins[at.variables] = moves
 
-    costs = [nodes.constant(np.zeros(1))] * len(wanted)
-    for player in np.flatnonzero(wanted).tolist():
-        cost = d.costs[player].node
-        changed = nodes.rewritten(nodes.ordered([cost], keep), partial(copy_of_rival, player))
-        costs[player] = changed.get(cost, cost)
-    inputs = [d.variables.graph, others.graph, d.aggregates.graph, held]
-    return Compiled(inputs, graph_of(costs, keep))
+    def copy_of(owners: Indices, nodes: Indices) -> Indices:
+        found = adjoints.positions(players, moved.nodes, owners, nodes)
+        return np.where(found < 0, nodes, np.append(copies, ZERO)[found])
+
+    ops, left, right, numbers = graph.nodes
+    a, b = (copy_of(players, side[moved.nodes]) for side in (left, right))
+    graph.define(copies, ops[moved.nodes], a, b, numbers[moved.nodes])
+    is_variable = roles[moved.nodes] != INNER
+    graph.define(copies[is_variable], Op.ADD, stand_ins[moved.nodes[is_variable]])
+    inputs = [moves, at.variables, aggregates, *held]
+    return graph.function(copy_of(np.arange(len(costs)), costs), inputs)

@@ -6,12 +6,13 @@ from collections.abc import Iterator
 import casadi as ca
 import numpy as np
 
-from equilib._support.arrays import Vector
+from equilib._support.arrays import Indices, Vector
 from equilib.errors import InvalidProblem
 from equilib.model.algebra.expression import Relation
-from equilib.model.algebra.graphs import Compiled, stacked
+from equilib.model.algebra.graphs import Graph
 from equilib.model.derivation.kkt_conditions import Derivation
 from equilib.model.parts import NOBODY
+from equilib.model.scalar.casadi_graphs import to_casadi
 from equilib.optimality.gains import find_gains
 from equilib.problems.deviation import Verification
 from equilib.problems.game import QuadraticGame
@@ -64,7 +65,12 @@ def _scattered(point: "_Point") -> Vector:
 
 
 class _Point:
-    """The model's constraints, all in one graph, and the point that players respond to."""
+    """The model's constraints, and the point that players respond to.
+
+    Attributes
+    ----------
+    common : the aggregates and the slacks of the shared constraints, as a CasADi function of x
+    """
 
     def __init__(self, d: Derivation, problem: VI, x: Vector, parameters: Vector) -> None:
         known = {symbol for block in (*d.prices, d.multipliers) for symbol in block.symbols}
@@ -73,16 +79,23 @@ class _Point:
         D, U, V = map(abs, factors(problem.jacobian(x)))
         self.terms, x = D @ abs(x) + U @ (abs(x) @ V), x[: d.variables.size]  # Those of F.
         self.x, self.lb, self.ub = x, problem.lb[: len(x)], problem.ub[: len(x)]
-        self.held_graph = stacked([d.parameters.graph, d.givens.graph])
+        self.graph, self.held_at = d.graph.copy(), np.r_[d.at.parameters, d.at.givens]
         self.held = np.r_[parameters, d.givens_at(x, parameters)]
         self.rules: dict[int, list[Relation]] = {}
         for c in constraints:
             self.rules.setdefault(c.multiplier.owner, []).append(c.relation)
-        everything = d.graph_of([c.relation.slack for c in constraints], keep=("given",))
-        slacks = Compiled([d.variables.graph, self.held_graph], everything)(x, self.held)
+        inputs, symbols = [d.at.variables, self.held_at], ca.SX.sym("x", len(x))
+        everything = self.slacks([c.relation for c in constraints])
+        slacks = self.graph.function(everything, inputs)(x, self.held)
+        common = np.r_[d.at.aggregates, self.slacks(self.rules.get(NOBODY, []))]
+        graph = to_casadi(self.graph.function(common, inputs), symbols, self.held)
+        self.common = ca.Function("common", [symbols], [graph])
         equal = np.repeat([c.relation.is_equality for c in constraints], sizes)
         shortfalls = np.r_[np.where(equal, abs(slacks), -slacks), self.lb - x, x - self.ub]
         self.violation = float(shortfalls.max(initial=0))
+
+    def slacks(self, rules: list[Relation]) -> Indices:
+        return self.graph.add(rule.slack.node for rule in rules)
 
 
 class _OwnProblem:
@@ -96,11 +109,8 @@ class _OwnProblem:
         self._here, self._terms = x / unit, point.terms[span] * unit
         self._lb, self._ub = np.minimum(lb, x) / unit, np.maximum(ub, x) / unit
         rules = [*point.rules.get(player, []), *point.rules.get(NOBODY, [])]
-        both = d.graph_of([d.costs[player], *(rule.slack for rule in rules)], keep=("given",))
-        function = ca.Function("f", [d.variables.graph, point.held_graph], [both])
         v = ca.SX.sym("v", len(x))
-        moved = ca.vertcat(point.x[: span.start], unit * v, point.x[span.stop :])
-        values = ca.densify(function(moved, point.held))
+        values = _cost_and_slacks(d, point, player, span, unit * v)
         slopes = ca.Function("f", [v], [values, ca.sum2(ca.fabs(ca.jacobian(values, v)))])
         now, terms = (np.array(array).ravel() for array in slopes(x / unit))
         self._scale = scale = np.where(np.isfinite(terms) & (terms > 0), terms, 1.0)
@@ -145,6 +155,16 @@ class _OwnProblem:
                 yield np.inf
             elif gain > 0 or (status in _ANSWERED and gain <= 0):
                 yield max(gain, 0.0)
+
+
+def _cost_and_slacks(d: Derivation, point: _Point, player: int, span: slice, own: Graph) -> Graph:
+    """Those of the player's own constraints, and then of the shared ones."""
+    common = point.common(ca.vertcat(point.x[: span.start], own, point.x[span.stop :]))
+    aggregates, shared = ca.vertsplit(common, [0, d.aggregates.size, common.numel()])
+    outputs = np.r_[d.at.costs[player], point.slacks(point.rules.get(player, []))]
+    inputs = [d.at.variables[span], d.at.aggregates, d.at.variables, point.held_at]
+    function, numbers = point.graph.function(outputs, inputs), np.r_[point.x, point.held]
+    return ca.densify(ca.vertcat(to_casadi(function, ca.vertcat(own, aggregates), numbers), shared))
 
 
 def _units(x: Vector, widths: Vector) -> Vector:

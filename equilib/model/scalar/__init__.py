@@ -1,0 +1,1 @@
+"""Graphs of scalar operations: their derivatives, and the tapes that evaluate them."""
