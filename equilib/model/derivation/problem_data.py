@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from equilib._support.arrays import Mask, Matrix, Vector
+from equilib._support.arrays import Indices, Mask, Matrix, Vector
 from equilib.errors import InvalidProblem
 from equilib.model.derivation.kkt_conditions import Derivation
 from equilib.model.derivation.layout import Labels
@@ -17,6 +17,7 @@ from equilib.model.derivation.nonlinear_vi import ModelVI
 from equilib.model.derivation.operators import joined
 from equilib.model.optimality.beliefs import Beliefs, believed_jacobian
 from equilib.model.parts import NOBODY
+from equilib.model.scalar.graph import runs
 from equilib.problems.game import QuadraticGame
 from equilib.problems.local_game import NearlyConvex
 from equilib.problems.own_costs import STRICT, convex_players
@@ -96,10 +97,10 @@ class ProblemData:
     def _build(self, parameters: Vector, vectors: dict[str, Any]) -> VI:
         d, f, size = self._derivation, vectors.pop("f"), self._size
         D, U, V = d.linear.jacobian(np.zeros(d.variables.size), parameters)
-        rows = D[d.row_order] + U[d.row_order] @ V.T if V.shape[1] else D[d.row_order]
-        _require_finite(rows, self._row_label)
-        rows.resize((len(d.row_order), size))
-        A, G = (_compact(part) for part in (rows[: d.prices[0].size], rows[d.prices[0].size :]))
+        rows = D + U @ V.T if V.shape[1] else D
+        A, G = (_some_rows(rows, part, size) for part in np.split(d.row_order, [d.prices[0].size]))
+        for key, matrix in ("A", A), ("G", G):
+            _require_finite(matrix, partial(self.labels, key))
         data = vectors | {"A": A, "G": G, "name": d.parts.name}
         problem: VI
         if not self.is_affine:
@@ -121,10 +122,6 @@ class ProblemData:
         is_linear = d.multipliers.each([c.relation.slack.degree <= 1 for c in d.paired])
         problem._linear_pairs = d.variables.size + np.flatnonzero(is_linear)
         return problem
-
-    def _row_label(self, row: int) -> str:
-        inequalities = self._derivation.prices[0].size
-        return self.labels("A", row) if row < inequalities else self.labels("G", row - inequalities)
 
     def _game(self, W: Matrix, f: Vector, data: dict[str, Any]) -> QuadraticGame | None:
         players = self.players
@@ -187,8 +184,19 @@ class ProblemData:
 
 
 def _require_finite(matrix: Matrix, name: Callable[[int], str]) -> None:
-    for row in matrix.tocoo().row[~np.isfinite(matrix.data)][:1]:
+    for entry in np.flatnonzero(~np.isfinite(matrix.data))[:1]:
+        row = int(matrix.indptr.searchsorted(entry, side="right")) - 1
         raise InvalidProblem(f"A coefficient that bears on {name(row)} is not finite.")
+
+
+def _some_rows(matrix: Matrix, rows: Indices, width: int) -> Matrix:
+    """Without zeros. It takes a fraction of the time of scipy's indexing."""
+    lengths = np.diff(matrix.indptr)[rows]
+    entries, starts = runs(matrix.indptr[rows], lengths), np.zeros(len(rows) + 1, np.int32)
+    starts[1:] = lengths.cumsum()
+    some = sp.csr_array((matrix.data[entries], matrix.indices[entries], starts), (len(rows), width))
+    some.eliminate_zeros()
+    return some
 
 
 def _compact(matrix: Matrix) -> Matrix:
