@@ -194,8 +194,8 @@ def _check_block(block: Vector, size: Vector, n: int, allowance: float) -> int:
     """Test symmetry, then run Cholesky's elimination on the slightly shifted block."""
     for i in range(n):
         for j in range(i):
-            scale = abs(block[i, j]) + np.sqrt(size[i] * size[j])
-            if abs(block[i, j] - block[j, i]) > SLIGHT * scale:
+            gap = abs(block[i, j] - block[j, i])
+            if gap > 0 and gap > SLIGHT * (abs(block[i, j]) + np.sqrt(size[i] * size[j])):
                 return _ASYMMETRIC
     for k in range(n):
         pivot = block[k, k] + allowance * size[k]
@@ -205,9 +205,9 @@ def _check_block(block: Vector, size: Vector, n: int, allowance: float) -> int:
             if block[k, i] != 0:
                 if pivot == 0:
                     return _NOT_CONVEX
-                ratio = block[k, i] / pivot
-                for j in range(i, n):
-                    block[i, j] -= ratio * block[k, j]
+                ratio, row, above = block[k, i] / pivot, block[i, i:n], block[k, i:n]
+                for j in range(len(row)):  # From 0, so that it vectorises.
+                    row[j] -= ratio * above[j]
     return _CONVEX
 
 
