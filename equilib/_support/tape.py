@@ -62,6 +62,19 @@ def evaluate(tape: Tape, inputs: int, values: Vector) -> None:
             values[k] = _value(op, a, b)
 
 
+@allocating_kernel
+def evaluate_rows(
+    tape: Tape, inputs: int, outputs: Indices, rows: Vector, values: Vector, out: Vector
+) -> None:
+    """Each row holds the first inputs. `values` come with the others."""
+    for row in range(len(rows)):
+        for k in range(rows.shape[1]):
+            values[1 + k] = rows[row, k]
+        evaluate(tape, inputs, values)
+        for k in range(len(outputs)):
+            out[row, k] = values[outputs[k]]
+
+
 @kernel
 def find_roots(tape: Tape, carries: Mask, is_root: Mask, varies: Mask, root_of: Indices) -> None:
     """`is_root` comes with the unknowns and outputs marked, and `varies` with the unknowns."""

@@ -34,7 +34,8 @@ def escape_saddles(
         tries = sum(m == movers and abs(gains[0].amount - a) <= _SAME * a for m, a in seen)
         seen.append((movers, gains[0].amount))
         start = _moved(problem, latest, gains[:movers], warm=tries == 1)
-        if tries > 1 or isnan(gains[0].amount) or not np.isfinite(problem.operator(start.x)).all():
+        is_hopeless = tries > 1 or isnan(gains[0].amount) or gains[0].is_endless
+        if is_hopeless or not np.isfinite(problem.operator(start.x)).all():
             break
         latest = _continued(
             latest, f"{_describe(gains)} The solve went on from there.", solve_from(start)
@@ -46,7 +47,8 @@ def escape_saddles(
     if not gains:
         return latest
     work = {key: getattr(latest, key) for key in _WORK}
-    message = f"{_describe(first_gains)} No equilibrium was found from there. Try another start."
+    advice = "No equilibrium was found from there. Try another start."
+    message = f"{_describe(first_gains)} {'Bound them.' if first_gains[0].is_endless else advice}"
     return replace(
         first, status=Status.SADDLE, message=message, notes=_of_the_solve(latest), **work
     )
@@ -86,9 +88,14 @@ def _of_the_solve(solution: Solution) -> tuple[str, ...]:
 
 
 def _describe(gains: list[Gain]) -> str:
-    _, name, amount, _ = gains[0]
+    _, name, amount, _, is_endless = gains[0]
     if isnan(amount):
         return f"Player {name!r} is not convex here, and may sit at a saddle."
+    if is_endless:
+        return (
+            f"The equations hold to the tolerance, but the cost of player {name!r} keeps falling "
+            f"as its variables grow together, by {amount:.3g} or more."
+        )
     others = f", and {len(gains) - 1:,} more can gain too" if len(gains) > 1 else ""
     gain = f"can gain about {amount:.3g} by moving alone"
     return f"The equations hold, but player {name!r} {gain}{others}."

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from equilib._support.arrays import Vector
+from equilib._support.arrays import Mask, Vector
 from equilib.optimality.candidate import ROUNDING, Candidate, Gain
-from equilib.optimality.rays import LOW_DIMENSION, Ray, Rays
+from equilib.optimality.rays import LOW_DIMENSION, FeasibleCone, Rays
 
 
 class _Samples(NamedTuple):
@@ -44,36 +44,38 @@ class _Lead(NamedTuple):
 
     share: float
     player: int
-    ray: Ray
+    rays: Rays
+    row: int
     length: float
 
 
-def far_gains(at: Candidate, thorough: bool) -> Iterator[Gain]:
+def far_gains(at: Candidate, cone: FeasibleCone, thorough: bool) -> Iterator[Gain]:
     """At most one for each player."""
-    if not (at.game.suspects & np.logical_not(at.game.confined)).any():
-        return iter(())
-    rays, search = Rays(at), _Search(at)
-    sizes = at.game.players.sizes
-    first = _FULL if sizes.max() <= LOW_DIMENSION or sizes.sum() <= _SMALL else _SOME
-    for count, ray in enumerate(rays.spread(thorough)):
-        search.sample(ray, _FULL if thorough else first if count < _FIRST_RAYS else _FEW)
+    search, sizes = _Search(at), at.game.players.sizes
+    is_small = sizes.max() <= LOW_DIMENSION or sizes.sum() <= _SMALL
+    first, waiting = _FULL if is_small or thorough else _SOME, _FIRST_RAYS
+    for rays in cone.spread(thorough):
+        count = len(rays.longest) if thorough else min(waiting, len(rays.longest))
+        search.sample(rays.take(slice(count)), first)
+        search.sample(rays.take(slice(count, None)), _FEW)
+        waiting -= count
     if sizes.max() > 1 and search.to_valleys.any():
         rng = np.random.default_rng(0)
         for angle in _TURNS:
-            for ray in rays.beside(search.to_valleys.copy(), angle, rng):
-                search.sample(ray, _FEW)
+            search.sample(cone.beside(search.to_valleys, angle, rng), _FEW)
     return _confirmed(at, sorted(search.leads, key=lambda lead: -lead.share))
 
 
 def _confirmed(at: Candidate, leads: list[_Lead]) -> Iterator[Gain]:
     """A lead beyond a curved constraint is tried where the ray meets that, and only once."""
-    found, cut, budget = set[int](), dict[tuple[Ray, int], float](), _MAX_FAILURES
-    for _, player, ray, length in leads:
-        if player in found or length > cut.get((ray, player), np.inf):
+    found, cut, budget = set[int](), dict[tuple[int, ...], float](), _MAX_FAILURES
+    for _, player, rays, row, length in leads:
+        if player in found or length > cut.get(key := (id(rays), row, player), np.inf):
             continue
-        point = at.moved(player, ray.point(np.full(len(at.spans), length)))
+        (point,) = rays.take(slice(row, row + 1)).points(at, np.full((1, len(at.spans)), length))
+        point = at.moved(player, point)
         if not at.is_feasible(player, point):
-            cut[ray, player] = (share := at.feasible_share(player, point)) * length
+            cut[key] = (share := at.feasible_share(player, point)) * length
             point = at.x + share * (point - at.x)
         if gain := at.gain(player, point):
             found.add(player)
@@ -83,7 +85,7 @@ def _confirmed(at: Candidate, leads: list[_Lead]) -> Iterator[Gain]:
 
 
 class _Search:
-    """Arrays of lengths and costs have a column for each player.
+    """Arrays of lengths and costs have axes for the samples, the rays and the players.
 
     Attributes
     ----------
@@ -91,56 +93,81 @@ class _Search:
     """
 
     def __init__(self, at: Candidate) -> None:
-        self._game, self._here, players = at.game, at.game.lone_costs(at.x), at.game.players
+        self._at, self._here, players = at, at.game.lone_costs(at.x[None])[0], at.game.players
         is_choice = np.arange(len(at.x)) < len(at.x) - len(at.game.constraint_owners)
         self._gradients = at.game.gradients(is_choice * at.x)[: len(players.owners)]
         self._deepest, self.leads = np.full(len(players), np.inf), list[_Lead]()
         self.to_valleys = np.zeros(len(players.owners))
 
-    def sample(self, ray: Ray, samples: _Samples) -> None:
-        ladder, shares = samples
-        ends, here = np.where(ray.longest < np.inf, ray.longest, 0.0), self._here
-        spread = np.minimum(ladder[:, None], ray.longest), shares[:, None] * ends
-        lengths = np.sort(np.vstack([0 * ends, *spread]), axis=0)
-        lengths = lengths[np.r_[True, np.diff(lengths, axis=0).any(axis=1)]]
-        costs = np.vstack([here, *(self._costs(ray, row) for row in lengths[1:])])
+    def sample(self, rays: Rays, samples: _Samples) -> None:
+        if not len(rays.longest):
+            return
+        (lengths, is_new), here = _lengths(rays, samples), self._here
+        costs = np.empty(lengths.shape)
+        costs[0], costs[is_new] = here, self._costs(rays.take(is_new.nonzero()[1]), lengths[is_new])
+        last = np.minimum(np.arange(len(costs))[:, None], is_new.sum(axis=0))
+        costs = costs[last, np.arange(len(rays.longest))]
         # A convex cost stays above its tangent, which falls only by the tolerance.
-        slopes = np.add.reduceat(self._gradients * ray.direction, self._game.players.offsets[:-1])
-        lengths, costs = self._with_valley(ray, lengths, costs, slopes)
-        lower = costs < here + lengths * np.minimum(slopes, 0.0) - ROUNDING * abs(here)
-        for row, player in zip(*lower.nonzero(), strict=True):
-            share = abs(1 - costs[row, player] / here[player])
-            self.leads.append(_Lead(share, int(player), ray, lengths[row, player]))
+        firsts = self._at.game.players.offsets[:-1]
+        slopes = np.minimum(np.add.reduceat(self._gradients * rays.directions, firsts, axis=1), 0)
+        bottoms, least = self._valleys(rays, lengths, costs, slopes)
+        costs[~is_new] = np.inf
+        lengths[0], costs[0] = bottoms, least
+        lower = costs < here + lengths * slopes - ROUNDING * abs(here)
+        for row, sample, player in np.argwhere(lower.swapaxes(0, 1)).tolist():
+            share = abs(1 - costs[sample, row, player] / here[player])
+            self.leads.append(_Lead(share, player, rays, row, lengths[sample, row, player]))
 
-    def _costs(self, ray: Ray, lengths: Vector) -> Vector:
-        return np.fmin(self._game.lone_costs(ray.point(lengths)), np.inf)
+    def _costs(self, rays: Rays, lengths: Vector) -> Vector:
+        return np.fmin(self._at.game.lone_costs(rays.points(self._at, lengths)), np.inf)
 
-    def _with_valley(
-        self, ray: Ray, lengths: Vector, costs: Vector, slopes: Vector
+    def _valleys(
+        self, rays: Rays, lengths: Vector, costs: Vector, slopes: Vector
     ) -> tuple[Vector, Vector]:
-        """The samples, and the bottom of the deepest valley among them, by golden sections."""
+        """The length and the cost at the bottom of the deepest valley among each ray's samples."""
         rise = np.maximum.accumulate(costs) - costs
-        beyond_a_ridge = rise > _RIDGE * abs(costs) + lengths * np.maximum(-slopes, 0.0)
-        if not beyond_a_ridge.any():
-            return lengths, costs
-        row, players = (
-            np.where(beyond_a_ridge, costs, np.inf).argmin(axis=0),
-            np.arange(len(slopes)),
+        beyond_a_ridge = rise > _RIDGE * abs(costs) - lengths * slopes
+        bottoms, least = np.zeros(slopes.shape), np.full(slopes.shape, np.inf)
+        has_valley = np.logical_or.reduce(beyond_a_ridge)
+        if not len(rows := np.flatnonzero(has_valley.any(axis=1))):
+            return bottoms, least
+        lowest = np.where(beyond_a_ridge, costs, np.inf).argmin(axis=0)[rows]
+        players = np.arange(slopes.shape[1])
+        around = np.clip([lowest - 1, lowest, lowest + 1], 0, len(costs) - 1)
+        bottoms[rows], least[rows] = self._narrowed(
+            rays.take(rows),
+            lengths[around, rows[:, None], players],
+            costs[lowest, rows[:, None], players],
         )
-        left, best, right = (
-            lengths[np.clip(row + k, 0, len(costs) - 1), players] for k in (-1, 0, 1)
-        )
-        least = costs[row, players]
+        depths, owners = np.where(has_valley, least, np.inf), self._at.game.players.owners
+        row = depths.argmin(axis=0)
+        deeper = depths[row, players] < self._deepest
+        np.copyto(self._deepest, depths[row, players], where=deeper)
+        moves = bottoms[row, players][owners] * rays.directions[row[owners], np.arange(len(owners))]
+        np.copyto(self.to_valleys, moves, where=deeper[owners])
+        return bottoms, least
+
+    def _narrowed(self, rays: Rays, bracket: Vector, least: Vector) -> tuple[Vector, Vector]:
+        """By golden sections."""
+        left, best, right = bracket
         for _ in range(_NARROWINGS):
             wider = np.where(right - best > best - left, right, left)
-            cost = self._costs(ray, trial := best + _GOLDEN * (wider - best))
+            cost = self._costs(rays, trial := best + _GOLDEN * (wider - best))
             loser, best = np.where(cost < least, [best, trial], [trial, best])
             left, right = np.where(loser < best, loser, left), np.where(loser > best, loser, right)
             least = np.minimum(cost, least)
-        deeper, owners = (
-            beyond_a_ridge.any(axis=0) & (least < self._deepest),
-            self._game.players.owners,
-        )
-        np.copyto(self._deepest, least, where=deeper)
-        np.copyto(self.to_valleys, best[owners] * ray.direction, where=deeper[owners])
-        return np.vstack([lengths, best]), np.vstack([costs, least])
+        return best, least
+
+
+def _lengths(rays: Rays, samples: _Samples) -> tuple[Vector, Mask]:
+    """From 0 up; and which need a cost. A ray with fewer samples than another repeats its last."""
+    ladder, shares = (steps[:, None, None] for steps in samples)
+    ends, rows = np.where(rays.longest < np.inf, rays.longest, 0.0), np.arange(len(rays.longest))
+    lengths = np.concatenate([0 * ends[None], np.minimum(ladder, rays.longest), shares * ends])
+    lengths.sort(axis=0)
+    is_repeat = np.zeros(lengths.shape[:2], bool)
+    is_repeat[1:] = (lengths[1:] == lengths[:-1]).all(axis=2)
+    counts, order = len(lengths) - is_repeat.sum(axis=0), is_repeat.argsort(axis=0, kind="stable")
+    sample = np.arange(counts.max())[:, None]
+    distinct = order[np.minimum(sample, counts - 1), rows]
+    return lengths[distinct, rows], (sample > 0) & (sample < counts)

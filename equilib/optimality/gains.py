@@ -5,7 +5,9 @@ import numpy as np
 from equilib._support.arrays import Vector
 from equilib.optimality.candidate import Candidate, Gain
 from equilib.optimality.far_moves import far_gains
+from equilib.optimality.rays import FeasibleCone
 from equilib.optimality.second_order import local_gains
+from equilib.optimality.valleys import endless_gains
 from equilib.problems.vi import VI
 
 
@@ -18,7 +20,11 @@ def find_gains(
         return []
     candidate = Candidate(problem, game, x, y, residual)
     gains = {gain.player: gain for gain in local_gains(candidate)}
-    for gain in far_gains(candidate, thorough):
-        if gain.player not in gains or not gain.amount <= gains[gain.player].amount:
-            gains[gain.player] = gain
+    if (game.suspects & np.logical_not(game.confined)).any():
+        cone = FeasibleCone(candidate)
+        for gain in far_gains(candidate, cone, thorough):
+            if gain.player not in gains or not gain.amount <= gains[gain.player].amount:
+                gains[gain.player] = gain
+        if not gains:
+            gains = {gain.player: gain for gain in endless_gains(candidate, cone)}
     return sorted(gains.values(), key=lambda gain: -np.nan_to_num(gain.amount))

@@ -1,20 +1,22 @@
 """The second-order test: whether a player can gain by a small move.
 
-A player whose Lagrangian is convex at the point, and at two points beside it, passes at once. For
-any other, we look among its feasible directions for one that curves down, and then follow the
-slope along it. The points beside it expose x**3 and -x**4, whose curvature at 0 is zero.
+A player whose Lagrangian is convex at the point, and at two points beside it, passes at once. So
+does one that a penalty on its priced constraints makes convex. For any other, we look among its
+feasible directions for one that curves down, and then follow the slope along it. The points
+beside it expose x**3 and -x**4, whose curvature at 0 is zero.
 """
 
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.sparse as sp
 
-from equilib._support.arrays import Matrix, Vector, dense
+from equilib._support.arrays import Mask, Matrix, Vector
+from equilib._support.csr import Csr
 from equilib._support.jit import library
 from equilib._support.memory import require_memory
 from equilib.optimality.candidate import ACTIVE, ROUNDING, Candidate, Gain
-from equilib.problems.operators import diagonal_block
+from equilib.optimality.entries import own_entries
+from equilib.problems.operators import LowRankUpdate
 from equilib.problems.own_costs import STRICT, convex_players
 
 _BESIDE = 1e-3  # Of each variable's size: so far that a fourth power rises above rounding.
@@ -33,9 +35,12 @@ def local_gains(at: Candidate) -> Iterator[Gain]:
     beside = (np.clip(x + sign * step, problem.lb, problem.ub) for sign in (1, -1))
     jacobians = [at.jacobian, *map(game.jacobian, beside)]
     convex = np.all([convex_players(J, game.players, STRICT) for J in jacobians], axis=0)
-    for player in np.flatnonzero(game.suspects & ~convex).tolist():
+    if not (doubtful := game.suspects & ~convex).any():
+        return
+    cones = _CriticalCones(at, jacobians, sizes, doubtful)
+    for player in np.flatnonzero(doubtful & ~cones.are_convex()).tolist():
         try:
-            lower = _OwnProblem(at, player, sizes).descend(jacobians)
+            lower = _OwnProblem(at, player, sizes).descend(cones)
         except _TooManyFaces:
             yield Gain(player, game.players.names[player], np.nan, x)
             continue
@@ -49,20 +54,75 @@ class _TooManyFaces(Exception):
     pass
 
 
+class _CriticalCones:
+    """The Hessians and the active constraints of some players, with variables in units of `sizes`.
+
+    Attributes
+    ----------
+    terms : the size of those in each variable's equation
+    """
+
+    def __init__(self, at: Candidate, jacobians: list[Matrix], sizes: Vector, chosen: Mask) -> None:
+        self._at, players = at, at.game.players
+        n, owners = len(players.owners), at.owners_where(chosen[players.owners])
+        found = [own_entries(J, owners).scaled(sizes, sizes) for J in jacobians]
+        self._hessians = [H.where(np.isfinite(H.values)) for H in found]
+        normals, source, row_owners = at.own_rows
+        ours = at.is_active[source] & chosen[row_owners]
+        normals, source = normals.of_rows(ours).scaled(sizes), source[ours]
+        x, sizes, H = at.x[:n], sizes[:n], self._hessians[0]
+        forces = abs(at.multipliers[source][normals.rows] * normals.values)
+        on_bounds = abs(at.bound_multipliers[:n]) * sizes
+        self.terms = on_bounds + np.bincount(normals.columns, forces, n)
+        self.terms += np.bincount(H.rows, abs(H.values * (x / sizes)[H.columns]), n)
+        is_felt = forces > ACTIVE * self.terms[normals.columns]
+        self._priced = at.is_equality[source] | (
+            np.bincount(normals.rows, is_felt, len(source)) > 0
+        )
+        self._normals = normals.scaled(np.ones(n), 1 / normals.lengths(len(source)))
+        self._row_owners = row_owners[ours]
+        self._low = low = x - at.problem.lb[:n] <= ACTIVE * sizes
+        self._high = high = at.problem.ub[:n] - x <= ACTIVE * sizes
+        self._held = (low & high) | ((low | high) & (on_bounds > ACTIVE * self.terms))
+
+    def are_convex(self) -> Mask:
+        """A quick and sufficient test: a penalty on the priced normals leaves no curve down."""
+        players, n, is_free = self._at.game.players, len(self._held), ~self._held
+        normals = self._normals.where(is_free[self._normals.columns]).of_rows(self._priced)
+        N = Csr.of(normals.to_scipy(int(self._priced.sum()), n)).transposed().to_scipy()
+        convex = np.ones(len(players), bool)
+        for H in self._hessians:
+            largest = np.zeros(len(players))
+            np.maximum.at(largest, players.owners[H.rows], abs(H.values))
+            free = H.where(is_free[H.rows] & is_free[H.columns])
+            D = free.scaled(1 / (_PENALTY * largest[players.owners])).to_scipy(n, n)
+            convex &= convex_players(LowRankUpdate(D, N, N) if N.nnz else D, players, 0.0)
+        return convex
+
+    def of_player(self, player: int) -> tuple[list[Vector], Vector, Vector]:
+        """Dense: its Hessians, and the normals that are active at a price and at none."""
+        span = self._at.spans[player]
+        need = 8.0 * (span.stop - span.start) ** 2
+        require_memory(need, "Checking a player that is not convex", "Restate its cost.")
+        ours = slice(*self._row_owners.searchsorted([player, player + 1]))
+        rows, priced = self._normals.block(ours, span), self._priced[ours]
+        low, high, held = self._low[span], self._high[span], self._held[span]
+        eye, blocks = np.eye(len(held)), (H.block(span, span) for H in self._hessians)
+        strong = np.vstack([rows[priced], eye[held]])
+        weak = np.vstack([rows[~priced], eye[low & ~held], -eye[high & ~held]])
+        return [(H + H.T) / 2 for H in blocks], strong, weak
+
+
 class _OwnProblem:
     """One player's problem, with its variables in units of their `sizes`."""
 
     def __init__(self, at: Candidate, player: int, sizes: Vector) -> None:
         self._at, self._player, self._sizes, self._span = at, player, sizes, at.spans[player]
 
-    def descend(self, jacobians: list[Matrix]) -> Vector | None:
+    def descend(self, cones: _CriticalCones) -> Vector | None:
         """A point at which this player is better off, if it can slide there."""
         span, sizes = self._span, self._sizes[self._span]
-        need = 8.0 * len(sizes) ** 2
-        require_memory(need, "Checking a player that is not convex", "Restate its cost.")
-        hessians = [dense(diagonal_block(J, span)) * np.outer(sizes, sizes) for J in jacobians]
-        hessians = [np.nan_to_num(H + H.T, posinf=0.0, neginf=0.0) / 2 for H in hessians]
-        strong, weak, terms = self._critical_cone(hessians[0])
+        (hessians, strong, weak), terms = cones.of_player(self._player), cones.terms[span]
         for hessian in hessians:
             if _is_convex_along(hessian, strong):
                 continue
@@ -72,23 +132,6 @@ class _OwnProblem:
                 if self._falls(move, direction @ hessians[0] @ direction, abs(direction) @ terms):
                     return self._line_minimum(move)
         return None
-
-    def _critical_cone(self, hessian: Vector) -> tuple[Vector, Vector, Vector]:
-        """The normals that are active at a price and at none; and each equation's terms."""
-        at, span = self._at, self._span
-        x, sizes = at.x[span], self._sizes[span]
-        normals = sp.csr_array(at.normals[:, span] + at.U @ at.V[span].T)
-        ours = np.flatnonzero(at.binds(self._player) & at.is_active & (np.diff(normals.indptr) > 0))
-        rows, prices = normals[ours].toarray() * sizes, abs(at.multipliers[ours])
-        on_bounds = abs(at.bound_multipliers[span]) * sizes
-        terms = on_bounds + prices @ abs(rows) + abs(hessian) @ abs(x / sizes)
-        priced = at.is_equality[ours] | (prices[:, None] * abs(rows) > ACTIVE * terms).any(axis=1)
-        low = x - at.problem.lb[span] <= ACTIVE * sizes
-        high = at.problem.ub[span] - x <= ACTIVE * sizes
-        held, eye = (low & high) | ((low | high) & (on_bounds > ACTIVE * terms)), np.eye(len(x))
-        strong = np.vstack([rows[priced], eye[held]])
-        weak = np.vstack([rows[~priced], eye[low & ~held], -eye[high & ~held]])
-        return _unit_rows(strong), _unit_rows(weak), terms
 
     def _slope(self, move: Vector, length: float) -> float:
         """How the slope along `move` has changed after this length; NaN beyond the bounds."""
@@ -130,14 +173,9 @@ class _OwnProblem:
 
 
 def _is_convex_along(hessian: Vector, normals: Vector) -> bool:
-    """A quick and sufficient test: a penalty on the normals makes the Hessian definite."""
+    """As `are_convex`, but for one Hessian, which may also be only roughly symmetric."""
     penalized = hessian + _PENALTY * abs(hessian).max() * (normals.T @ normals)
     return not library("scipy.linalg.lapack").dpotrf(penalized, overwrite_a=True)[1]
-
-
-def _unit_rows(rows: Vector) -> Vector:
-    lengths = np.linalg.norm(rows, axis=1)
-    return rows[lengths > 0] / lengths[lengths > 0, None]
 
 
 def _negative_curvature(hessian: Vector, strong: Vector, weak: Vector) -> Iterator[Vector]:

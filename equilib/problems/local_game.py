@@ -24,7 +24,7 @@ class LocalGame(NamedTuple):
     suspects : the players whose problems are not known to be convex
     gradients, jacobian : F and its Jacobian, at any x
     cost : one player's cost, at any x
-    lone_costs : each player's cost if it alone moved to its part of another x; perhaps roughly
+    lone_costs : for rows of other x, each player's cost if it alone moved there; perhaps roughly
     constraint_owners : for each multiplier in x, its player, or SHARED
     confined : the players whose constraints leave no feasible point that is easy to find
     least_gain : the share of its cost that a player's gain must exceed
@@ -59,16 +59,16 @@ class NearlyConvex(NamedTuple):
         is_multiplier = np.arange(len(x)) >= len(x) - len(self.constraint_owners)
         slopes_at_zero = F - self.W @ (is_multiplier * x) - Q @ x
 
-        def lone_costs(point: Vector) -> Vector:
-            terms = point * (slopes_at_zero + Q @ point / 2)
-            return np.add.reduceat(terms[:n], players.offsets[:-1])
+        def lone_costs(points: Vector) -> Vector:
+            terms = points * (slopes_at_zero + (Q @ points.T).T / 2)
+            return np.add.reduceat(terms[:, :n], players.offsets[:-1], axis=1)
 
         return LocalGame(
             players,
             self.suspects,
             lambda point: F + self.W @ (point - x),
             lambda _: self.W,
-            lambda player, point: float(lone_costs(point)[player]),
+            lambda player, point: float(lone_costs(point[None])[0, player]),
             lone_costs,
             self.constraint_owners,
             least_gain=SLIGHT,

@@ -179,9 +179,11 @@ class NonlinearGame(NonlinearVI):
             except (ArithmeticError, ValueError):  # As `math` raises, where only a probe has gone.
                 return np.nan
 
-        def lone_costs(point: Vector) -> Vector:
-            owners, everyone = self.players.owners, range(len(functions))
-            return np.array([cost(i, np.where(owners == i, point, x)) for i in everyone])
+        def lone_costs(points: Vector) -> Vector:
+            owners, costs = self.players.owners, np.empty((len(points), len(functions)))
+            for row, i in np.ndindex(costs.shape):
+                costs[row, i] = cost(i, np.where(owners == i, points[row], x))
+            return costs
 
         suspects = np.ones(len(functions), bool)
         return LocalGame(self.players, suspects, self.operator, self.jacobian, cost, lone_costs)

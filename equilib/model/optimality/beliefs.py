@@ -45,7 +45,7 @@ class Beliefs:
             lambda point: operator(point, held),
             lambda point: joined(*operator.jacobian(point, held)),
             lambda player, point: float(self._costs(point[:n], held)[player]),
-            lambda point: self._lone_costs(point[:n], x[:n], aggregates, held),
+            lambda points: self._lone_costs.at_rows(points[:, :n], x[:n], aggregates, held),
             self._owners,
             self._confined,
         )

@@ -39,6 +39,13 @@ class TapedFunction(NamedTuple):
         kernels.evaluate(self.tape, self.inputs, values)
         return values
 
+    def at_rows(self, rows: Vector, *others: Vector) -> Vector:
+        """With each row in turn as the first argument."""
+        values, out = np.zeros(len(self.tape.ops)), np.empty((len(rows), self.size))
+        np.concatenate((NOTHING, *others), out=values[1 + rows.shape[1] : 1 + self.inputs])
+        kernels.evaluate_rows(*self, np.ascontiguousarray(rows), values, out)
+        return out
+
     @property
     def size(self) -> int:
         return len(self.outputs)
