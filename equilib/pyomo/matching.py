@@ -14,9 +14,10 @@ import casadi as ca
 
 from equilib.errors import InvalidProblem, UnsupportedProblem
 from equilib.model.algebra.graphs import Graph
+from equilib.model.mpcc.structure import has_steps
 from equilib.pyomo.dropping import surviving_pairs
 from equilib.pyomo.reading import Pair, Reading, Side
-from equilib.pyomo.translation import declared_bounds, has_steps, is_variable
+from equilib.pyomo.translation import declared_bounds, is_variable
 
 _SLACK = 1e-9  # Relative. A row that holds no unknown is met if it is this near.
 

@@ -20,10 +20,10 @@ from equilib.model.mpcc.followers import Followers
 from equilib.model.mpcc.monitor import Monitor, SearchSettings
 from equilib.model.mpcc.program import ProgramBuilder
 from equilib.model.mpcc.search import Search
+from equilib.model.mpcc.structure import has_steps
 from equilib.pyomo.reading import Pair, Reading, Side, listed
-from equilib.pyomo.translation import declared_bounds, has_steps, is_variable
+from equilib.pyomo.translation import declared_bounds, is_variable
 from equilib.status import Status
-from equilib.verdict.residuals import Residuals
 
 _NONE = np.array([-1])
 _KINKS = {ca.OP_FABS, ca.OP_FMAX, ca.OP_FMIN}
@@ -127,9 +127,6 @@ class Mpec(Followers):
 
     def verdict(self, stated: Vector) -> tuple[Status, str]:
         return Status.SOLVED, messages.solved(self._tol)
-
-    def shown(self, stated: Vector, error: float, gap: float) -> tuple[Vector, Residuals]:
-        return stated, Residuals(0.0, error, gap)
 
 
 def has_objective(reading: Reading) -> bool:

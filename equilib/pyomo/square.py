@@ -17,6 +17,7 @@ from equilib.driver.solution import Solution
 from equilib.driver.solver import solve
 from equilib.errors import InvalidProblem
 from equilib.model.algebra.graphs import Compiled
+from equilib.model.mpcc.structure import has_steps
 from equilib.model.scalar.casadi_graphs import from_casadi
 from equilib.model.scalar.jacobians import SparseJacobian
 from equilib.problems.nonlinear import NonlinearVI
@@ -24,7 +25,7 @@ from equilib.problems.vi import VI, AffineVI
 from equilib.pyomo.assignment import assign
 from equilib.pyomo.matching import Matching
 from equilib.pyomo.reading import listed
-from equilib.pyomo.translation import declared_bounds, has_steps
+from equilib.pyomo.translation import declared_bounds
 from equilib.status import Status
 from equilib.verdict.check import check
 

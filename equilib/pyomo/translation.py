@@ -29,7 +29,6 @@ _FOLDS = (
     (expr.numeric_expr.MinExpression, ca.OP_FMIN),
     (expr.EqualityExpression, ca.OP_EQ),
 )
-_STEPS = {ca.OP_FLOOR, ca.OP_CEIL, ca.OP_IF_ELSE_ZERO, ca.OP_LT, ca.OP_LE, ca.OP_EQ}
 
 
 class Translator(expr.StreamBasedExpressionVisitor):  # type: ignore[misc]
@@ -111,11 +110,6 @@ def declared_bounds(variable: Any) -> tuple[float, float]:
     """A variable's own bounds, with those of its domain."""
     low, high = (None, None) if variable is None else variable.bounds
     return -inf if low is None else float(low), inf if high is None else float(high)
-
-
-def has_steps(function: Any) -> bool:
-    """A step, such as floor, has a constant slope without being affine."""
-    return not _STEPS.isdisjoint(map(function.instruction_id, range(function.n_instructions())))
 
 
 def _number(constant: Any) -> float:

@@ -111,5 +111,5 @@ class ModelFollowers(Followers):
             )
         return Status.SOLVED, messages.solved(tol)
 
-    def shown(self, stated: Vector, error: float, gap: float) -> tuple[Vector, Residuals]:
-        return self._formulation.split(stated)[1], Residuals(0.0, error, gap)
+    def shown(self, stated: Vector) -> Vector:
+        return self._formulation.split(stated)[1]

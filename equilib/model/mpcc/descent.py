@@ -17,12 +17,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from equilib._support.arrays import Mask, Vector
-from equilib.model.mpcc.linear import Found, LinearProgram, point_below
+from equilib.model.mpcc.branching import Found, LinearProgram, point_below
 from equilib.model.mpcc.program import Box, Pairs
 from equilib.model.mpcc.smooth import FAR, Point, SmoothProblems
 
 _RADIUS = 1e-5
-_WIDER = (10.0, 0.1)  # Radii that reach other branches, and so perhaps a better optimum.
 _LENGTHS = 4.0 ** np.arange(10)  # Of a line search, in steps.
 _FLAT = 1e-7  # A slope of the cost that is none, relative to its terms. HiGHS resolves no less.
 _GAIN = 1e-11  # A fall in the cost that is more than IPOPT's error, likewise.
@@ -82,25 +81,16 @@ class Descent:
         is_feasible = first.point.error <= self._tol
         return is_feasible, self._descend(first) if is_feasible else None
 
-    def leap(self, v: Vector) -> Optimum | None:
-        """A better optimum, by a long step from this one. For linear rows, that step is exact."""
-        at = _Iterate(self._smooth.at(v), self._smooth.pairs.smaller(self._smooth.box, v), None)
-        for radius in _WIDER:
-            if better := self._search(at, self._steps(at, radius))[1]:
-                return self._descend(better)
-        return None
-
     def _descend(self, at: _Iterate) -> Optimum | None:
         earlier, failures = self._visited.copy(), 0
         for _ in range(_MOST_BRANCHES):
             if self._has_run_away(at.point):
                 return Optimum(at.point, Ending.UNBOUNDED)
-            if (
-                key := np.float32(at.point.cost).tobytes() + self._smooth.face(at.point.v)
-            ) in earlier:
+            key = np.float32(at.point.cost).tobytes() + self._smooth.face(at.point.v)
+            if key in earlier:
                 return None
             self._visited.add(key)
-            steps = self._steps(at, _RADIUS)
+            steps = self._steps(at)
             better = self._switched(at, steps)
             if not better and _falls(at, steps).sum() >= steps.cutoff:
                 return Optimum(at.point, Ending.STATIONARY)
@@ -116,7 +106,7 @@ class Descent:
     def _minimum(self, v: Vector, is_zero: Mask) -> _Iterate:
         smooth = self._smooth
         branch = smooth.pairs.branch(smooth.box, is_zero)
-        if (branch.lb > branch.ub).any():
+        if branch.is_empty:
             return _Iterate(smooth.at(v)._replace(cost=np.inf), is_zero, None)
         result = smooth.on_branch(v, branch)
         point, multipliers = smooth.projected(result.v, branch), result.multipliers
@@ -152,9 +142,8 @@ class Descent:
             return found, new
         best, branch = at.point, smooth.pairs.branch(smooth.box, is_zero)
         for length in _LENGTHS:
-            if not self._is_better(
-                point := smooth.projected(at.point.v + length * d, branch), best
-            ):
+            point = smooth.projected(at.point.v + length * d, branch)
+            if not self._is_better(point, best):
                 break
             best = point
         return found, None if best is at.point else _Iterate(best, is_zero, None)
@@ -167,10 +156,10 @@ class Descent:
         outward = np.where(point.v > 0, self._smooth.box.ub, -self._smooth.box.lb) == np.inf
         return bool((far & outward).any() and point.gradient @ point.v < -1e-3)
 
-    def _steps(self, at: _Iterate, radius: float) -> _Steps:
+    def _steps(self, at: _Iterate) -> _Steps:
         box, pairs, point, v = self._smooth.box, self._smooth.pairs, at.point, at.point.v
         size = np.maximum(abs(v), 1.0)
-        reach = radius * size
+        reach = _RADIUS * size
         is_open = (pairs.sides(box, v) - reach[pairs.unknown]).max(axis=1) <= 0
         lb, ub = pairs.branch(box, at.is_zero & ~is_open[:, None])
         # An infinite slope, as of a root at 0, is a very steep one.

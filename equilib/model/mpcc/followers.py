@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 
 from equilib._support.arrays import Indices, Vector
 from equilib.status import Status
-from equilib.verdict.residuals import Residuals
 
 
 class Followers(ABC):
@@ -29,9 +28,9 @@ class Followers(ABC):
     def verdict(self, stated: Vector) -> tuple[Status, str]:
         """On a point that meets the program's rows and pairs."""
 
-    @abstractmethod
-    def shown(self, stated: Vector, error: float, gap: float) -> tuple[Vector, Residuals]:
-        """The x and the residuals of an iterate, given the worst of its rows and of its pairs."""
+    def shown(self, stated: Vector) -> Vector:
+        """What a callback sees of an iterate."""
+        return stated
 
     def respond(self, stated: Vector, is_first: bool = False) -> Vector | None:
         """An equilibrium at the same choices, if one is found."""

@@ -19,6 +19,10 @@ class Box(NamedTuple):
     lb: Vector
     ub: Vector
 
+    @property
+    def is_empty(self) -> bool:
+        return bool((self.lb > self.ub).any())
+
     def clip(self, w: Vector) -> Vector:
         return np.clip(w, self.lb, self.ub)
 
@@ -31,6 +35,10 @@ class Pairs(NamedTuple):
 
     def sides(self, box: Box, w: Vector) -> Vector:
         return np.where(self.is_upper, (box.ub - w)[self.unknown], (w - box.lb)[self.unknown])
+
+    def gaps(self, box: Box, w: Vector) -> Vector:
+        """How far each pair is from being met."""
+        return self.sides(box, w).min(axis=1)
 
     def smaller(self, box: Box, w: Vector) -> Mask:
         """The nearest branch."""

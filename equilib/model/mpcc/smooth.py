@@ -32,6 +32,7 @@ _RELAXED = _IPOPT | {"tol": 1e-5, "bound_relax_factor": 0.0, "mu_strategy": "ada
 _BRANCH = _IPOPT | {"tol": 1e-11, "bound_relax_factor": 1e-11, "mu_strategy": "adaptive"}
 _BRANCH |= {"acceptable_tol": 1e-8, "acceptable_iter": 5, "bound_push": 1e-3, "bound_frac": 1e-3}
 _BRANCH |= {"perturb_always_cd": "yes"}  # Its rows are often dependent.
+_BRANCH |= {"expect_infeasible_problem": "yes"}  # Many branches are empty.
 
 
 class Point(NamedTuple):
@@ -61,6 +62,7 @@ class Result(NamedTuple):
     converged: bool
     is_infeasible: bool  # IPOPT came to rest at a point that is not feasible.
     multipliers: Vector
+    iterations: int
 
 
 class SmoothProblems:
@@ -118,6 +120,17 @@ class SmoothProblems:
         cost, gradient, rows, slopes = np.split(values, np.cumsum([1, self.n, self.m]))
         J = sp.csc_array((slopes, *self._pattern), shape=(self.m, self.n))
         return Point(v, float(cost[0]), gradient, rows, J)
+
+    def scaled(self, w: Vector) -> Vector:
+        return w / self.units.unknowns
+
+    def stated(self, v: Vector) -> Vector:
+        """The stated unknowns, in the user's units."""
+        return (v * self.units.unknowns)[: self.program.stated]
+
+    def gap(self, v: Vector) -> float:
+        """That of the pair which is furthest from being met."""
+        return float(self.pairs.gaps(self.box, v).max(initial=0))
 
     def face(self, v: Vector) -> bytes:
         """A key for the sides that are zero."""
@@ -186,13 +199,15 @@ class SmoothProblems:
         return ca.nlpsol("leader", "ipopt", stated, _QUIET | ours)
 
     def _run(self, solver: Any, v: Vector, box: Box, **limits: Any) -> Result:
-        if (box.lb >= box.ub).all() or (box.lb > box.ub).any():
-            return Result(box.clip(v), bool((box.lb == box.ub).all()), False, np.zeros(self.m))
+        if (box.lb == box.ub).all():
+            return Result(box.lb, True, False, np.zeros(self.m), 0)
         limits |= {"x0": box.clip(v), "p": self._scale_values, "lbx": box.lb, "ubx": box.ub}
         found, stats = interruptibly(partial(solver, **limits)), solver.stats()
         is_infeasible = stats["return_status"] == "Infeasible_Problem_Detected"
         v, multipliers = (np.array(found[key]).ravel() for key in ("x", "lam_g"))
-        return Result(box.clip(v), stats["success"], is_infeasible, multipliers[: self.m])
+        return Result(
+            box.clip(v), stats["success"], is_infeasible, multipliers[: self.m], stats["iter_count"]
+        )
 
 
 class _Watch(ca.Callback):  # type: ignore[misc]

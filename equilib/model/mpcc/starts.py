@@ -1,9 +1,11 @@
-"""Points from which to descend: the first, random ones, and probes around an optimum."""
+"""Points from which to descend: the first, random ones, probes, and blends of optima."""
 
 from collections.abc import Iterator
 from operator import attrgetter
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from equilib._support.arrays import Indices, Vector
 from equilib.model.mpcc.followers import Followers
@@ -15,6 +17,7 @@ _PROBES, _FEWEST, _MOST = 40, 5, 13  # The values tried: in all, but within thes
 _SPREAD = 10.0  # In units: how far a choice may move where no bound says.
 _SHRINK = 30.0
 _FEASIBLE = 1e-4  # A probe only has to show a branch.
+_SAME = 1e-7  # In units. IPOPT's answers on one branch agree to this.
 _cost = attrgetter("cost")
 
 
@@ -39,14 +42,14 @@ class Starts:
             w = self.completed(answer)
             if rough is None:
                 smooth.rescale(w, self.known(w))
-        return w / smooth.units.unknowns
+        return smooth.scaled(w)
 
     def random(self, first: Vector, count: int) -> Iterator[Vector]:
         """A Latin hypercube of the leader's choices, with the followers' answers to them."""
         choices, rng = self._followers.choices, np.random.default_rng(0)
         if not len(choices):  # Such a leader only picks among the equilibria.
             choices = np.arange(self._program.stated)
-        (low, high), u = self._ranges(first, choices), self._smooth.units.unknowns
+        low, high = self._ranges(first, choices)
         strata = rng.permuted(np.tile(np.arange(count), (len(choices), 1)), axis=1).T
         for k, stratum in enumerate(strata):
             v = first.copy()
@@ -55,7 +58,11 @@ class Starts:
                 least = np.clip(0.0, low, high)
                 v[choices] = least + (v[choices] - least) / _SHRINK
             answer = self._answered(v) if len(self._followers.choices) else None
-            yield self.completed((v * u)[: self._program.stated]) / u if answer is None else answer
+            yield (
+                self._smooth.scaled(self.completed(self._smooth.stated(v)))
+                if answer is None
+                else answer
+            )
 
     def probes(self, v: Vector, seed: int) -> list[Point]:
         """Feasible points on other branches, the cheapest first. Each choice moves in turn.
@@ -67,9 +74,8 @@ class Starts:
         (low, high), found = self._ranges(v, choices), dict[bytes, Point]()
         for k in np.random.default_rng(seed).permutation(len(choices))[:_MOST_PROBED]:
             trial = best.v.copy()
-            for value in np.linspace(
-                low[k], high[k], np.clip(_PROBES // len(choices), _FEWEST, _MOST)
-            ):
+            count = np.clip(_PROBES // len(choices), _FEWEST, _MOST)
+            for value in np.linspace(low[k], high[k], count):
                 trial[choices[k]] = value
                 if (answer := self._answered(trial)) is None:
                     continue
@@ -79,6 +85,34 @@ class Starts:
                     found[face] = min(found.get(face, point), point, key=_cost)
         found.pop(smooth.face(start.v), None)
         return sorted(found.values(), key=_cost)
+
+    def crossover(self, v: Vector, others: list[Vector]) -> Point:
+        """v, with each part of the other optima that is cheaper than its own.
+
+        A part is a set of unknowns that differ, and that no pair or binding row ties to another.
+        So each hour of a day, say, is taken from the optimum that is best in that hour.
+        """
+        best = self._smooth.at(v)
+        for other in others:
+            for part in self._parts(best, other):
+                trial = best.v.copy()
+                trial[part] = other[part]
+                best = min(best, self._smooth.at(trial), key=_cost)
+        return best
+
+    def _parts(self, point: Point, other: Vector) -> list[Indices]:
+        smooth, pairs = self._smooth, self._smooth.pairs.unknown
+        rows = point.jacobian.copy()
+        rows.data = np.ones(rows.nnz)
+        room = np.minimum(
+            np.minimum(point.v, other) - smooth.box.lb, smooth.box.ub - np.maximum(point.v, other)
+        )
+        is_slack = (np.arange(smooth.n) >= self._program.stated) & (room > _SAME)
+        each = sp.eye_array(smooth.n, format="csr")
+        ties = sp.vstack([rows[rows @ is_slack == 0], each[pairs[:, 0]] + each[pairs[:, 1]]], "csc")
+        differing = np.flatnonzero(abs(point.v - other) > _SAME)
+        count, labels = connected_components(ties[:, differing].T @ ties[:, differing])
+        return [differing[labels == k] for k in range(count)]
 
     def known(self, w: Vector) -> Vector:
         """The values that tell of units: not those that may be rounding."""
@@ -102,6 +136,5 @@ class Starts:
     def _answered(self, v: Vector) -> Vector | None:
         """The followers' equilibrium at the choices in v."""
         self._monitor.poll()
-        u = self._smooth.units.unknowns
-        answer = self._followers.respond((v * u)[: self._program.stated])
-        return None if answer is None else self.completed(answer) / u
+        answer = self._followers.respond(self._smooth.stated(v))
+        return None if answer is None else self._smooth.scaled(self.completed(answer))
