@@ -233,7 +233,9 @@ class Search:
         return outcome
 
     def _failure(self, first: Vector) -> Outcome | None:
-        """No start led to a feasible point. So search the linear rows and the pairs in full."""
+        """No relaxation led to a feasible point. So search the linear rows and pairs in full."""
+        if self._descend(first) and self._found:
+            return None
         smooth, infeasible = self._smooth, self._followers.infeasible
         point, linear = smooth.at(first), linear_rows(self._program)
         J = point.jacobian[linear]
