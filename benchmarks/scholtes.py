@@ -169,7 +169,6 @@ class Program:
         )
         self.m = slacks.numel()
         self.pairs = ca.Function("pairs", [z], [ca.horzcat(multipliers, slacks)])
-        self.terms = ca.Function("terms", [z], [leader.cost, rows, multipliers, slacks])
         self.relaxed = self._solver(z, leader.cost, ca.vertcat(rows, multipliers * slacks), IPOPT)
         loose = IPOPT | {"bound_relax_factor": 1e-10, "max_iter": 300}
         self.piece = self._solver(z, leader.cost, ca.vertcat(rows, multipliers, slacks), loose)

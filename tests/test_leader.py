@@ -9,6 +9,7 @@ import equilib
 from benchmarks import leaders
 from benchmarks.scholtes import Program
 from equilib.model.leader import followers
+from equilib.model.mpcc import starts
 from tests.leader_classics import CLASSICS
 
 QUICK = ("anandalingam_white", "bard_1991", "savard", "yezza", "bard_1988_first")
@@ -69,6 +70,24 @@ def test_random_problems_in_any_units_match_an_exhaustive_search(seed):
     ).solve()
     assert solution.solved
     assert solution.costs["leader"] == pytest.approx(best, abs=1e-5)
+
+
+def test_branch_and_bound_vouches_only_for_a_convex_program():
+    convex = leaders.modelled(CLASSICS["clark_westerberg_1990"].build).solve()
+    assert "no other branch has a better" in convex.notes[0]
+    assert "restarts= tries more" in revenue()[0].solve(restarts=1).notes[0]
+
+
+def test_each_hour_is_taken_from_the_start_that_is_best_in_it(monkeypatch):
+    """Every hour has a worse optimum near 1, where half of all starts end."""
+    monkeypatch.setattr(starts.Starts, "probes", lambda *_: [])
+    model = equilib.Model()
+    leader, follower = model.leader("leader"), model.player("follower")
+    x, y = leader.variable("x", 16, lb=-1.5, ub=1.5, start=1), follower.variable("y", 16, lb=-2)
+    follower.minimize(((y - x) ** 2).sum())
+    leader.constrain("ramps", x[1:] - x[:-1] <= 4)
+    leader.minimize(((y**2 - 1) ** 2 + 0.1 * y).sum())
+    assert (model.solve().value(x) < 0).all()
 
 
 @pytest.mark.parametrize(("money", "goods", "ub"), [(1e9, 1e-3, 10), (1e-6, 1e4, 10), (1, 1, 1e9)])

@@ -1,31 +1,19 @@
 """Pyomo models with an objective."""
 
-import operator
+from itertools import product
 
-import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo.mpec import Complementarity, complements
+from scipy.optimize import linprog
 
 import equilib
 import equilib.pyomo
-from benchmarks.scholtes import Program
 from tests.leader_classics import CLASSICS
+from tests.pyomo_classics import Sheet, written
 
-OPERATIONS = {
-    ca.OP_ADD: operator.add,
-    ca.OP_SUB: operator.sub,
-    ca.OP_MUL: operator.mul,
-    ca.OP_DIV: operator.truediv,
-    ca.OP_NEG: operator.neg,
-    ca.OP_POW: operator.pow,
-    ca.OP_CONSTPOW: operator.pow,
-    ca.OP_EXP: pyo.exp,
-    ca.OP_SQ: lambda a: a**2,
-    ca.OP_TWICE: lambda a: 2 * a,
-    ca.OP_INV: lambda a: 1 / a,
-}
 QUICK = ("bard_1984", "outrata", "shimizu_aiyoshi_first")
 EACH = [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in CLASSICS]
 
@@ -34,39 +22,9 @@ def solve(m, **options):
     return pyo.SolverFactory("equilib").solve(m, **options).solver
 
 
-def replayed(function, z):
-    """The outputs of one of CasADi's scalar functions, as Pyomo's expressions."""
-    work, outputs = {}, [{} for _ in range(function.n_out())]
-    for k in range(function.n_instructions()):
-        op, into = function.instruction_id(k), function.instruction_output(k)
-        read = function.instruction_input(k)
-        if op == ca.OP_OUTPUT:
-            outputs[into[0]][into[1]] = work[read[0]]
-        elif op == ca.OP_INPUT:
-            work[into[0]] = z[read[1]]
-        elif op == ca.OP_CONST:
-            work[into[0]] = function.instruction_constant(k)
-        else:
-            work[into[0]] = OPERATIONS[op](*(work[place] for place in read))
-    return outputs
-
-
-def with_pairs(build):
-    """The followers' conditions come from the reference, not from equilib."""
-    program, m = Program(build), pyo.ConcreteModel()
-    m.z = pyo.Var(range(len(program.lb)), bounds=lambda _, k: (program.lb[k], program.ub[k]))
-    cost, rows, multipliers, slacks = replayed(program.terms, m.z)
-    m.cost = pyo.Objective(expr=cost[0])
-    m.rows = pyo.Constraint(list(rows), rule=lambda _, k: (program.floors[k], rows[k], 0))
-    m.pairs = Complementarity(
-        list(slacks), rule=lambda _, k: complements(multipliers[k] >= 0, slacks[k] >= 0)
-    )
-    return m
-
-
 @pytest.mark.parametrize("name", EACH)
 def test_classics_reach_their_published_optima(name):
-    m = with_pairs(CLASSICS[name].build)
+    m = written(name)
     assert solve(m).termination_condition == "optimal"
     assert pyo.value(m.cost) == pytest.approx(CLASSICS[name].cost, rel=1e-5, abs=1e-7)
 
@@ -87,6 +45,9 @@ def clipped(pair, sense=pyo.minimize):
         (lambda x, y: complements(y <= 1, y <= x), (4, 1)),
         (lambda x, y: complements(x - y >= 0, 1 - y >= 0), (4, 1)),
         (lambda x, y: complements(y >= 0, y >= x), (3.5, 3.5)),
+        (lambda x, y: complements(-2 * y <= 0, x - y <= 0), (3.5, 3.5)),
+        (lambda x, y: complements(y >= 0, y >= 0), (4, 0)),
+        (lambda x, y: complements(y <= 1, y - x), (4, 1)),
         (lambda x, y: complements(y == x, y), (3.5, 3.5)),
         (lambda x, y: complements(pyo.inequality(0, y, x / 2), y - 9), (4.4, 2.2)),
     ],
@@ -120,6 +81,90 @@ def test_a_flat_corner_is_left_and_a_zero_weight_keeps_the_objective(capfd):
     m.again = pyo.Constraint([1, 2, 3, 4], rule=lambda m, k: k * (m.t + m.q) == k)
     assert solve(m, restarts=1).termination_condition == "optimal"
     assert "CasADi" not in capfd.readouterr().err
+
+
+@pytest.mark.parametrize("domain", [pyo.Binary, pyo.Boolean, pyo.NonNegativeIntegers])
+def test_integer_variables_match_an_enumeration(domain):
+    rng, m = np.random.default_rng(1), pyo.ConcreteModel()
+    most = 5 if domain is pyo.NonNegativeIntegers else 1
+    A, b = rng.normal(size=(4, 3)), rng.normal(size=4)
+    b += A @ rng.uniform(0, most, 3)
+    m.n, m.y = pyo.Var(range(3), within=domain), pyo.Var()
+    m.most = pyo.Constraint(range(3), rule=lambda m, k: 2 * m.n[k] <= 2 * most + 1)
+    m.excess = Complementarity(expr=complements(m.y >= 0, m.y >= m.n[0] + m.n[1] - most))
+    m.cost = pyo.Objective(expr=sum((A @ list(m.n.values()) - b) ** 2) + m.y)
+    best = min(
+        product(range(most + 1), repeat=3),
+        key=lambda n: sum((A @ n - b) ** 2) + max(0, n[0] + n[1] - most),
+    )
+    assert "no other branch has a better" in solve(m).message
+    assert tuple(m.n.extract_values().values()) == best
+
+
+def test_an_integer_needs_bounds_and_may_leave_no_point():
+    m = clipped(lambda x, y: complements(y >= 0, y >= x))
+    m.y.domain = pyo.Integers
+    with pytest.raises(equilib.UnsupportedProblem, match="two finite bounds: 'y'"):
+        solve(m)
+    m.y.ub, m.x.bounds = 9, (1.2, 1.8)
+    assert solve(m, restarts=0).termination_condition == "infeasible"
+
+
+def test_a_fit_of_least_deviations_matches_a_linear_program():
+    rng, sheet = np.random.default_rng(0), Sheet()
+    A, b, m = rng.normal(size=(12, 3)), rng.normal(size=12), sheet.model
+    m.cost = pyo.Objective(expr=sum(map(abs, A @ sheet.variables(3) - b)))
+    assert solve(m).termination_condition == "optimal"
+    dual = linprog(b, A_eq=A.T, b_eq=np.zeros(3), bounds=(-1, 1))
+    assert pyo.value(m.cost) == pytest.approx(-dual.fun)
+
+
+@pytest.mark.parametrize(
+    ("cost", "best"),
+    [
+        (lambda x, y: -abs(x - 1) + y, -6),
+        (lambda x, y: abs(abs(x + 1) - 3) + pyo.sqrt(abs(y - 2) + 1), 1),
+        (lambda x, y: MaxExpression((x**2, 6 - y, -1e9)), 4),
+        (lambda x, y: -MinExpression((y, 7 - x)), -3.5),
+    ],
+)
+def test_kinks_are_solved_exactly(cost, best):
+    m = clipped(lambda x, y: complements(y >= 0, y >= x))
+    m.cost.expr = cost(m.x, m.y)
+    assert solve(m, restarts=2).termination_condition == "optimal"
+    assert pyo.value(m.cost) == pytest.approx(best, rel=1e-9)
+
+
+@pytest.mark.parametrize("start", [None, 0])
+def test_a_named_total_and_bounds_that_are_rows_keep_functions_defined(start):
+    """The rival's reply to x is sqrt(16 x) - x, so the leader earns sqrt(16 x) - x at best."""
+    m = pyo.ConcreteModel()
+    m.market = pyo.Block()
+    m.x, m.y, m.market.total = pyo.Var(initialize=-9), pyo.Var(), pyo.Var(initialize=start)
+    m.least, m.idle = pyo.Constraint(expr=2 * m.x >= 1), pyo.Var(initialize=7)
+    m.market.sum = pyo.Constraint(expr=m.market.total - m.x - m.y == 0)
+    m.market.price = pyo.Expression(expr=16 / m.market.total)
+    m.reply = Complementarity(
+        expr=complements(m.y >= 0, m.market.price * m.x / m.market.total <= 1)
+    )
+    m.profit = pyo.Objective(expr=(m.market.price - 1) * m.x, sense=pyo.maximize)
+    solve(m, max_iter=0)
+    assert (m.x.value, m.market.total.value) == pytest.approx((0.5, 0.5 + m.y.value))
+    assert solve(m, restarts=0).termination_condition == "optimal"
+    assert (m.x.value, m.y.value, m.idle.value) == pytest.approx((4, 4, 7))
+
+
+def test_a_step_is_not_taken_for_a_line():
+    m = clipped(lambda x, y: complements(y >= 0, y >= x))
+    m.step = pyo.Constraint(expr=pyo.floor(m.x) >= 4)
+    m.cost.expr = m.x
+    assert "not proved" in solve(m, restarts=0).message
+
+
+def test_rows_that_contradict_a_bound_are_infeasible():
+    m = clipped(lambda x, y: complements(y >= 0, y >= x))
+    m.beyond = pyo.Constraint(expr=m.x >= 6)
+    assert solve(m, restarts=0).termination_condition == "infeasible"
 
 
 def test_endings_and_refusals():

@@ -14,10 +14,9 @@ import casadi as ca
 
 from equilib.errors import InvalidProblem, UnsupportedProblem
 from equilib.model.algebra.graphs import Graph
-from equilib.model.mpcc.structure import has_steps
 from equilib.pyomo.dropping import surviving_pairs
 from equilib.pyomo.reading import Pair, Reading, Side
-from equilib.pyomo.translation import declared_bounds, is_variable
+from equilib.pyomo.translation import declared_bounds, is_variable, line
 
 _SLACK = 1e-9  # Relative. A row that holds no unknown is met if it is this near.
 
@@ -111,9 +110,9 @@ class Matching:
         graph = self._reading.graph(name, side.body)
         if is_variable(side.body) and not graph.is_constant():
             return _Term(side, graph, side.body)
-        if len(symbols := ca.symvar(graph)) == 1 and (line := _line(graph, symbols[0])):
+        if len(symbols := ca.symvar(graph)) == 1 and (found := line(graph, symbols[0])):
             return _Term(
-                side, graph, self._translator.variable(symbols[0]), line[0], float(line[1])
+                side, graph, self._translator.variable(symbols[0]), found[0], float(found[1])
             )
         return _Term(side, graph)
 
@@ -173,12 +172,12 @@ class Matching:
             and len(rows) == 1
             and rows[0] in self._rows
             and declared_bounds(slack.variable) in ((-inf, inf), (slack.side.low, slack.side.high))
-            and (line := _line(self._rows[rows[0]].graph, slack.graph))
+            and (found := line(self._rows[rows[0]].graph, slack.graph))
         ):
             return None
         del self._rows[rows[0]]
         self._taken.add(id(slack.variable))
-        self.defined.append((slack.variable, -line[1] / line[0]))
+        self.defined.append((slack.variable, -found[1] / found[0]))
         return self.defined[-1][1]
 
     @cached_property
@@ -238,13 +237,3 @@ def _is_narrowed(term: _Term) -> bool:
     """Whether a variable's own bound would replace the pair's."""
     (low, body, high), (least, most) = term.side, declared_bounds(term.variable)
     return is_variable(body) and (-inf < low < least or most < high < inf or not term.side.limits)
-
-
-def _line(graph: Graph, symbol: Graph) -> tuple[float, Graph] | None:
-    """The slope and the rest, if the graph is affine in the symbol."""
-    slope = ca.jacobian(graph, symbol)
-    if not (slope.nnz() and slope.is_constant() and 0 < abs(float(slope)) < inf):
-        return None
-    if has_steps(ca.Function("f", [ca.vcat(ca.symvar(graph))], [graph])):
-        return None
-    return float(slope), ca.substitute(graph, symbol, ca.SX(0.0))

@@ -5,7 +5,7 @@ from typing import Any
 
 from equilib.errors import InvalidOption, suggest
 
-_OURS: tuple[str, ...] = (
+_OURS = (
     "algorithm",
     "linsolver",
     "tol",
@@ -13,8 +13,8 @@ _OURS: tuple[str, ...] = (
     "time_limit",
     "callback",
     "threads",
+    "restarts",
 )
-_OURS += ("restarts",)
 _ALIASES = {
     "convergence_tolerance": "tol",
     "major_iteration_limit": "max_iter",

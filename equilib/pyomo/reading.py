@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from pyomo.common.collections import ComponentSet
 from pyomo.core import Block, Constraint, Expression, Objective, Param, Suffix, Var, expr
 from pyomo.core.base.var import ScalarVar
+from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
 from pyomo.mpec import Complementarity
 from pyomo.mpec.complementarity import ComplementarityData
 from pyomo.repn.util import categorize_valid_components
@@ -62,17 +63,20 @@ class Reading:
 
     Attributes
     ----------
-    objectives, rows, pairs : the Objectives; a Row for each Constraint; a Pair for each
-        Complementarity
+    objectives : the Objectives, or none if all are constant
+    rows, pairs : a Row for each Constraint; a Pair for each Complementarity
     is_transformed : whether one of Pyomo's transformations has turned pairs into rows
     translator : it has the symbol of each variable that `graph` has met
     """
 
     def __init__(self, model: Any, equal_bounds_fix: bool = True) -> None:
         _refuse_unknown_components(model)
-        self._model, self.translator = model, Translator(equal_bounds_fix)
+        self._model, self.translator = model, Translator(equal_bounds_fix, is_optimized=True)
         self._graphs: dict[int, tuple[Any, Graph]] = {}
         self.objectives = _active(model, Objective)
+        if not any(map(self._varies, self.objectives)):
+            self.objectives, self._graphs = [], {}
+            self.translator = Translator(equal_bounds_fix, is_optimized=False)
         self.rows = [row for c in _active(model, Constraint) for row in self._rows(c.name, c.expr)]
         blocks = model.component_data_objects(Block, active=True, descend_into=True)
         self.is_transformed = any(isinstance(block, ComplementarityData) for block in blocks)
@@ -97,6 +101,14 @@ class Reading:
         found = ComponentSet(self._model.component_data_objects(Var, active=True))
         is_fixed = self.translator.is_fixed_variable
         return [(v, declared_bounds(v)[0]) for v in found if is_fixed(v) and not v.fixed]
+
+    def _varies(self, objective: Any) -> bool:
+        """A constant one, such as GAMS writes, does not, unless a parameter has made it so."""
+        if not self.graph(objective.name, objective.expr).is_constant():
+            return True
+        has_parameter = any(True for _ in identify_mutable_parameters(objective.expr))
+        variables = identify_variables(objective.expr)
+        return has_parameter and not all(map(self.translator.is_fixed_variable, variables))
 
     def _rows(self, name: str, stated: Any) -> Iterator[Row]:
         side, slacks = self._side(name, stated)

@@ -24,7 +24,7 @@ from equilib.driver.messages import TABLE_HEADER, table_row
 from equilib.errors import InvalidOption, InvalidProblem, UnsupportedProblem
 from equilib.pyomo import messages
 from equilib.pyomo.matching import square_matching
-from equilib.pyomo.mpec import Mpec, has_objective
+from equilib.pyomo.mpec import optimize
 from equilib.pyomo.options import settings_from
 from equilib.pyomo.reading import Multiplier, Reading
 from equilib.pyomo.square import Outcome, SquareProblem
@@ -84,10 +84,10 @@ class PyomoSolver(OptSolver):  # type: ignore[misc]
 
     def _apply_solver(self) -> Any:
         reading = Reading(self._model)
-        return self._optimize(reading) if has_objective(reading) else self._solve_square(reading)
+        return self._optimize(reading) if reading.objectives else self._solve_square(reading)
 
     def _optimize(self, reading: Reading) -> Any:
-        found = Mpec(reading).solve(self._settings, self._began)
+        found = optimize(reading, self._settings, self._began)
         is_unbounded = found.status is Status.NO_SOLUTION
         ending = _UNBOUNDED if is_unbounded else _ENDINGS.get(found.status, _FAILURE)
         self._begin_results(_SUCCESS if found.status is Status.SOLVED else ending, found.message)

@@ -32,6 +32,10 @@ class Followers(ABC):
         """What a callback sees of an iterate."""
         return stated
 
+    def derived(self, stated: Vector) -> Vector:
+        """With the unknowns that only name a function of the others at its value."""
+        return stated
+
     def respond(self, stated: Vector, is_first: bool = False) -> Vector | None:
         """An equilibrium at the same choices, if one is found."""
         return None

@@ -81,9 +81,14 @@ class ProgramBuilder:
 
     def slacks(self, body: Graph, low: Any, high: Any) -> Indices:
         """New unknowns that equal the body, between these bounds."""
-        places = self._add(body, low, high)
-        self._rows.append(body - self._symbols[-1])
+        places, symbols = self.unknowns(body, low, high)
+        self._rows.append(body - symbols)
         return places
+
+    def pair(self, *sides: tuple[int, bool]) -> None:
+        """Each of the two sides is an unknown, and whether its bound is the upper one."""
+        unknowns, is_upper = zip(*sides, strict=True)
+        self._pairs.append(Pairs(np.array([unknowns]), np.array([is_upper])))
 
     def complement(self, F: Graph, at_lower: Indices, at_upper: Indices) -> None:
         """F_i = 0, but it may be positive where the unknown at_lower[i] is on its lower bound.
@@ -93,19 +98,20 @@ class ProgramBuilder:
         rest = ca.SX(F)
         for places, sign in (at_lower, 1.0), (at_upper, -1.0):
             if len(rows := np.flatnonzero(places >= 0)):
-                forces = self._add(sign * entries(F, rows), 0.0, np.inf)
-                rest[rows.tolist(), 0] -= sign * self._symbols[-1]
+                forces, symbols = self.unknowns(sign * entries(F, rows), 0.0, np.inf)
+                rest[rows.tolist(), 0] -= sign * symbols
                 is_upper = np.tile([sign < 0, False], (len(rows), 1))
                 self._pairs.append(Pairs(np.c_[places[rows], forces], is_upper))
         self._rows.append(rest)
 
-    def _add(self, meaning: Graph, low: Any, high: Any) -> Indices:
+    def unknowns(self, meaning: Graph, low: Any, high: Any) -> tuple[Indices, Graph]:
+        """The places and symbols of new unknowns, which start at their meaning."""
         count = meaning.numel()
         self._symbols.append(ca.SX.sym("slack", count))
         self._meanings.append(meaning)
         self._boxes.append(Box(np.full(count, low, float), np.full(count, high, float)))
         self._size += count
-        return np.arange(self._size - count, self._size)
+        return np.arange(self._size - count, self._size), self._symbols[-1]
 
     def program(self, cost: Graph) -> Program:
         stated = self._symbols[0]

@@ -124,7 +124,7 @@ class Starts:
         margin = np.minimum(self._smooth.units.unknowns, (ub - lb) / 2)
         inside = np.clip(0.0, lb + margin, np.maximum(ub - margin, lb + margin))
         stated = np.clip(np.where(np.isnan(stated), inside[:count], stated), lb[:count], ub[:count])
-        w = self._program.complete(stated)
+        w = self._program.complete(self._followers.derived(stated))
         return self._program.box.clip(np.where(np.isfinite(w), w, inside))
 
     def _ranges(self, v: Vector, choices: Indices) -> tuple[Vector, Vector]:
