@@ -5,7 +5,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from equilib._support.arrays import Vector
+from equilib._support.arrays import Indices, Vector
 from equilib._support.tape import Op
 from equilib._support.tape_passes import ZERO
 from equilib.model.algebra.graphs import Graph
@@ -40,27 +40,56 @@ def _applied(op: int, a: Any, b: Any, number: float) -> Graph:
 
 def from_casadi(unknowns: Graph, outputs: Graph) -> TapedFunction:
     source, graph = ca.Function("f", [unknowns], [ca.densify(outputs)]), ScalarGraph()
-    inputs, results = graph.reserve(unknowns.numel()), np.zeros(outputs.numel(), int)
-    slots: dict[int, int] = {}  # The node that each of CasADi's work slots holds just now.
-    rows: list[tuple[int, int, int, float]] = []
-    for k in range(source.n_instructions()):
-        code, target = source.instruction_id(k), source.instruction_output(k)[-1]
-        if code == ca.OP_OUTPUT:
-            results[target] = slots[source.instruction_input(k)[0]]
-        elif code == ca.OP_INPUT:
-            slots[target] = inputs[source.instruction_input(k)[1]]
+    table = _serialised(source)
+    codes, targets, first, second = (_asked_for(source) if table is None else table).T
+    inputs, nodes = graph.reserve(unknowns.numel()), graph.reserve(len(codes))
+    is_input, is_output = codes == ca.OP_INPUT, codes == ca.OP_OUTPUT
+    # CasADi reuses its slots, so an operand is the last node that was written to its slot.
+    writes = np.sort((targets.astype(int) << 32 | nodes)[~is_output])
+    a, b = (
+        writes[writes.searchsorted(slots.astype(int) << 32 | nodes) - 1] & 0xFFFFFFFF
+        for slots in (first, second)
+    )
+    numbers = np.stack([first, second], axis=1).view(float).ravel()
+    for code in np.unique(codes[~is_input & ~is_output]).tolist():
+        at = codes == code
+        if code == ca.OP_CONST:
+            graph.define(nodes[at], Op.CONST, ZERO, ZERO, numbers[at])
+        elif code in _WEIGHTS:
+            pair = (a[at], b[at]) if code in (ca.OP_ADD, ca.OP_SUB) else (ZERO, a[at])
+            graph.define(nodes[at], Op.ADD, *pair, _WEIGHTS[code])
         else:
-            if code == ca.OP_CONST:
-                rows.append((Op.CONST, ZERO, ZERO, source.instruction_constant(k)))
-            else:
-                rows.append(_node(code, [slots[slot] for slot in source.instruction_input(k)]))
-            slots[target] = graph.size + len(rows) - 1
-    if rows:
-        graph.append(*map(np.array, zip(*rows, strict=True)))
-    return graph.function(results, [inputs])
+            is_binary = code != ca.OP_NOT and _IS_BINARY[_OPS[code]]
+            graph.define(nodes[at], _OPS[code], a[at], b[at] if is_binary else ZERO)
+    graph.define(nodes[is_input], Op.ADD, inputs[second[is_input]])
+    return graph.function(a[is_output][second[is_output].argsort()], [inputs])
 
 
-def _node(code: int, operands: list[int]) -> tuple[int, int, int, float]:
-    if code in _WEIGHTS:
-        return _ADD, operands[0] if len(operands) == 2 else ZERO, operands[-1], _WEIGHTS[code]
-    return _OPS[code], operands[0], operands[1] if len(operands) == 2 else ZERO, 0.0
+def _asked_for(source: ca.Function) -> Indices:
+    return np.array([_instruction(source, k) for k in range(source.n_instructions())], np.int32)
+
+
+def _instruction(source: ca.Function, k: int) -> list[int]:
+    """Its operation, its target, and then two operands or the two halves of a constant."""
+    code, written = source.instruction_id(k), source.instruction_output(k)
+    if code == ca.OP_CONST:
+        return [code, *written, *np.array([source.instruction_constant(k)]).view(np.int32)]
+    read = source.instruction_input(k)
+    return [code, written[0], read[0], written[1] if code == ca.OP_OUTPUT else read[-1]]
+
+
+def _serialised(source: ca.Function) -> Indices | None:
+    """The same table as by asking, ten times as fast; or None if it is not found.
+
+    In the serialised function it is one block of letters, two for each byte. That layout is not
+    documented, so the block is checked against some instructions that are asked for.
+    """
+    count, text = source.n_instructions(), source.serialize().encode()
+    last = np.array(_instruction(source, count - 1), np.int32).view(np.uint8)
+    needle = (np.stack([last & 15, last >> 4], axis=1) + ord("a")).tobytes()
+    if (start := text.rfind(needle) - len(needle) * (count - 1)) < 0:
+        return None
+    halves = np.frombuffer(text, np.uint8, len(needle) * count, start) - ord("a")
+    table: Indices = (halves[::2] | halves[1::2] << 4).view(np.int32).reshape(count, 4)
+    samples = range(0, count, count // 16 + 1)
+    return table if all(table[k].tolist() == _instruction(source, k) for k in samples) else None
