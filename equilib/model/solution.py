@@ -16,7 +16,6 @@ from equilib.model.algebra.nodes import DEFINED
 from equilib.model.derivation.kkt_conditions import Derivation
 from equilib.model.derivation.parameter_derivatives import ChainRule
 from equilib.model.diagnosis.report import Diagnosis, diagnose, unmet_conditions
-from equilib.model.optimality import best_responses
 from equilib.model.parts import NOBODY, Symbol
 from equilib.model.tables import in_brief, of_derivative, series
 from equilib.problems.deviation import Verification
@@ -133,6 +132,8 @@ class ModelSolution(Solution):
         IPOPT solves each player's problem from this point, from the default start, and from any
         better point that a quick search finds.
         """
+        from equilib.model.optimality import best_responses  # It imports CasADi, which is slow.
+
         y = np.concatenate([self.nu, self.lam])
         return best_responses.verify(self._source, self._problem, self.x, y, self._parameters)
 
