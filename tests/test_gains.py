@@ -105,7 +105,7 @@ def test_far_moves_run_along_a_budget(rule):
     assert not found.solved or found.x == pytest.approx([0, 0, 1], abs=1e-6)
 
 
-@pytest.mark.parametrize("count", [3, 100])
+@pytest.mark.parametrize("count", [3, 120])
 def test_one_player_among_many_is_found(count):
     model = Model()
     players = [model.player(f"p{i}") for i in range(count)]

@@ -6,10 +6,10 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from equilib import Model
+from equilib import LowRankUpdate, Model
 from equilib._support.tape import Op
 from equilib.errors import UnsupportedProblem
-from equilib.model.scalar import adjoints, jacobians
+from equilib.model.scalar import adjoints, casadi_graphs, jacobians
 from equilib.model.scalar.casadi_graphs import from_casadi, to_casadi
 from equilib.model.scalar.graph import ScalarGraph
 from equilib.model.scalar.jacobians import SparseJacobian
@@ -62,6 +62,17 @@ def test_random_graphs(seed):
     np.testing.assert_allclose(by_adjoints(ours.values, point), slopes, atol=1e-12)
 
 
+def test_instructions_are_asked_for_if_the_serialised_form_changes(monkeypatch):
+    x = ca.SX.sym("x", 2)
+    y = ca.vertcat(0.3 * ca.sin(x[1]) - x[0], -x[0], 4)
+    source = ca.Function("f", [x], [y])
+    assert (casadi_graphs._serialised(source) == casadi_graphs._asked_for(source)).all()
+    monkeypatch.setattr(ca.Function, "serialize", lambda _: "another layout")
+    np.testing.assert_allclose(
+        from_casadi(x, y)(np.array([1.0, 2.0])), [0.3 * np.sin(2) - 1, -1, 4]
+    )
+
+
 def jacobian_of(x, p, *outputs):
     return SparseJacobian(from_casadi(ca.vertcat(x, p), ca.vertcat(*outputs)), x.numel())
 
@@ -104,13 +115,31 @@ def test_a_product_beyond_memory_is_refused():
         model.problem()
 
 
+@pytest.fixture
+def aggregates_stay(monkeypatch):
+    monkeypatch.setattr("equilib.model.derivation.kkt_conditions._FEW_VARIABLES", 0)
+
+
+@pytest.mark.parametrize(("size", "is_factored"), [(50, False), (51, True)])
+def test_a_small_nonlinear_model_expands_its_aggregates(size, is_factored):
+    model = Model()
+    q = [(player := model.player(name), player.variable("q", size, lb=0)) for name in "ab"]
+    total = model.aggregate("total", q[0][1] + q[1][1])
+    for player, own in q:
+        player.maximize((own / total - own).sum())
+    solution = model.solve()
+    assert isinstance(model.problem().jacobian(solution.x), LowRankUpdate) == is_factored
+    np.testing.assert_allclose(solution.values["total"], 0.5)
+    assert solution.verify().max_gain < 1e-7
+
+
 def work(model):
     operator = model._current().derivation.operator
     return sum(len(d.values.tape.ops) for d in (operator.derivative, operator.aggregates) if d)
 
 
 @pytest.mark.parametrize(("firms", "draws"), [(2, 6), (6, 2), (20, 3)])
-def test_an_aggregate_changes_nothing_and_adds_little_work(firms, draws):
+def test_an_aggregate_changes_nothing_and_adds_little_work(firms, draws, aggregates_stay):
     taste, found = np.linspace(0.5, 1.5, draws)[:, None], []
     for aggregate in False, True:
         model = Model()
@@ -128,7 +157,7 @@ def test_an_aggregate_changes_nothing_and_adds_little_work(firms, draws):
 
 
 @pytest.mark.parametrize("copies", [1, 60])
-def test_many_players_with_aggregates_that_share_their_work(copies):
+def test_many_players_with_aggregates_that_share_their_work(copies, aggregates_stay):
     """One aggregate has a pass of its own. Sixty leave the passes to the players."""
     model, x = Model(), np.linspace(0.1, 0.5, 20)
     choices = [model.player(f"firm {i}") for i in range(20)]

@@ -52,7 +52,8 @@ def gains_at(problem, x):
         ("curved", [1e3, 1e6]),
     ],
 )
-def test_a_point_far_down_a_valley_is_no_equilibrium(kind, point, floor):
+def test_a_point_far_down_a_valley_is_no_equilibrium(kind, point, floor, monkeypatch):
+    monkeypatch.setattr("equilib.model.derivation.kkt_conditions._FEW_VARIABLES", 0)
     (gain,) = gains_at(valley(kind, FLOORS[floor]).problem(), point)
     assert gain.name == "walker"
     assert gain.amount > 0

@@ -23,15 +23,22 @@ from equilib.model.derivation.layout import Block
 from equilib.model.derivation.operators import Operator
 from equilib.model.parts import LEADER, NOBODY, Constraint, Parts, Symbol
 from equilib.model.scalar import adjoints
-from equilib.model.scalar.graph import TapedFunction
+from equilib.model.scalar.graph import NOTHING, TapedFunction
 from equilib.model.scalar.jacobians import SparseJacobian
 from equilib.model.scalar.unrolling import ModelGraph
 from equilib.model.validation import require_proper_use, require_whole, warn_of_a_crowd
 from equilib.model.values import Bound
 
+# In a nonlinear model with no more, aggregates are expanded: even a dense Jacobian then costs less
+# than the bookkeeping of its factors.
+_FEW_VARIABLES = 100
+
 
 class Addresses(NamedTuple):
-    """Where the entries of a model's symbols and costs are in its graph."""
+    """Where the entries of a model's symbols and costs are in its graph.
+
+    `aggregates` are those that stay unknowns of their own.
+    """
 
     variables: Indices
     aggregates: Indices
@@ -75,6 +82,8 @@ class Derivation:
         self.at = Addresses._make(map(self.graph.add, [*(b.nodes for b in blocks), costs]))
         self._infinite = np.isinf(self.parameter_values())
         warn_of_a_crowd(parts.players, self._count_rivals)
+        if self.variables.size <= _FEW_VARIABLES and _is_curved(parts):
+            self.at = self.at._replace(aggregates=NOTHING)
         aggregates = self._aggregates([self.at.parameters])
         self._sort_constraints(aggregates)
         self._derive(aggregates)
@@ -110,7 +119,7 @@ class Derivation:
         return np.bincount(pairs // count, minlength=len(moved.starts) - 1)
 
     def _aggregates(self, held: list[Indices]) -> SparseJacobian | None:
-        if not self.aggregates.size:
+        if not len(self.at.aggregates):
             return None
         function = self.graph.function(self.at.aggregates, [self.at.variables, *held])
         return SparseJacobian(function, self.variables.size)
@@ -119,7 +128,7 @@ class Derivation:
         self, outputs: Indices, x: Indices, held: list[Indices], aggregates: SparseJacobian | None
     ) -> Operator:
         function = self.graph.function(outputs, [x, self.at.aggregates, *held])
-        return Operator(SparseJacobian(function, len(x) + self.aggregates.size), aggregates)
+        return Operator(SparseJacobian(function, len(x) + len(self.at.aggregates)), aggregates)
 
     def _sort_constraints(self, aggregates: SparseJacobian | None) -> None:
         # As GameBuilder has them: the players' own in turn, and then the shared ones.
@@ -239,6 +248,14 @@ class Derivation:
         symbols = self.parameters.symbols
         values = [np.ones(s.size) if s.owner == LEADER else s.value for s in symbols]
         return np.concatenate(values, axis=None) if values else np.empty(0)
+
+
+def _is_curved(parts: Parts) -> bool:
+    return (
+        any(cost.degree > 2 for cost in parts.costs if cost is not None)
+        or any(slack.degree > 1 for slack in _slacks(parts.constraints))
+        or any(pair.condition.degree > 1 for pair in parts.pairs)
+    )
 
 
 def _is_linear(slack: Node) -> bool:

@@ -63,5 +63,8 @@ def joined(D: Matrix, U: Matrix, V: Matrix) -> Matrix:
     """D + U V', with the aggregates that matter kept apart."""
     if not U.size:
         return D
-    felt = np.flatnonzero(np.bincount(U.indices))
-    return LowRankUpdate(D, U, V) if len(felt) == U.shape[1] else joined(D, U[:, felt], V[:, felt])
+    if len(felt := np.flatnonzero(np.bincount(U.indices))) < U.shape[1]:
+        return joined(D, U[:, felt], V[:, felt])
+    matrix = LowRankUpdate.__new__(LowRankUpdate)  # Its checks would take longer than the tape.
+    matrix.D, matrix.U, matrix.V = D, U, V
+    return matrix

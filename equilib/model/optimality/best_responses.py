@@ -160,7 +160,7 @@ class _OwnProblem:
 def _cost_and_slacks(d: Derivation, point: _Point, player: int, span: slice, own: Graph) -> Graph:
     """Those of the player's own constraints, and then of the shared ones."""
     common = point.common(ca.vertcat(point.x[: span.start], own, point.x[span.stop :]))
-    aggregates, shared = ca.vertsplit(common, [0, d.aggregates.size, common.numel()])
+    aggregates, shared = ca.vertsplit(common, [0, len(d.at.aggregates), common.numel()])
     outputs = np.r_[d.at.costs[player], point.slacks(point.rules.get(player, []))]
     inputs = [d.at.variables[span], d.at.aggregates, d.at.variables, point.held_at]
     function, numbers = point.graph.function(outputs, inputs), np.r_[point.x, point.held]
