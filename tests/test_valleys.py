@@ -73,7 +73,7 @@ def test_a_valley_with_a_lowest_point_is_solved(least):
     assert solution.x.sum() == pytest.approx(least, rel=1e-3)
 
 
-@pytest.mark.parametrize("error", [0, 1e-15, 1e-12, 1e-9])
+@pytest.mark.parametrize("error", [0, 1e-15, 1e-12, 1e-9, -1e-12, -1e-9])
 @pytest.mark.parametrize("is_given", [False, True])
 def test_constant_returns_at_a_rounded_price_are_no_gain(error, is_given):
     model = Model()

@@ -18,19 +18,13 @@ from equilib.optimality.candidate import FEASIBLE, JITTERS, ROUNDING, SAFETY, Ca
 from equilib.optimality.entries import Entries, kkt_solver, own_entries
 from equilib.optimality.rays import FeasibleCone
 
-_MAX_SIZE = (
-    500  # Of one player's variables. The step of a larger one may cost as much as the solve.
-)
+_MAX_SIZE = 500  # Of one player's variables. A larger one's step may cost as much as the solve.
 _SHIFT = 1e-12  # Well above the rounding of H, so that the step exists.
-_FLAT = (
-    1e-4  # The floor's curvature beside that of the sides. With more, the stopping test sees it.
-)
-_GROWTHS = np.array([2.0, 4.0, 16.0])  # Of the variable that grows most.
-_FADING = 0.9  # The mean slope up to the last growth, beside that up to the first.
+_FLAT = 1e-4  # The floor's curvature beside the sides'. With more, the stopping test sees it.
+_GROWTHS = np.array([[2.0], [4.0], [16.0]])  # Of the variable that grows most.
+_KEPT = 0.9  # A fall, or its rate, is kept if this share of it is left at a later growth.
 _JITTER = 1e-15  # Relative. It stirs up a cost's rounding, and hardly climbs the sides.
-_CLEAR = (
-    1e-6  # Of a cost's terms. No error in a price that has passed the stopping test is so large.
-)
+_CLEAR = 1e-6  # Of a cost's terms. No price that has passed the stopping test is so wrong.
 
 
 def endless_gains(at: Candidate, cone: FeasibleCone) -> Iterator[Gain]:
@@ -39,13 +33,14 @@ def endless_gains(at: Candidate, cone: FeasibleCone) -> Iterator[Gain]:
     is_free &= (cone.roaming & (players.sizes > 1) & (players.sizes <= _MAX_SIZE))[players.owners]
     if not is_free.any() or (step := _floor(at, cone, is_free)) is None:
         return
-    rates, growths = step / np.where(is_free, cone.sizes, 1.0), _GROWTHS[:, None]
-    straight = at.x[:n] + (growths - 1) * step
-    # A valley such as y = x**2 is straight in logarithms.
-    for path in straight, at.x[:n] * growths ** (rates * np.sign(at.x[:n])):
-        points = np.tile(at.x, (len(path), 1))
-        points[:, :n] = np.clip(path, at.problem.lb[:n], at.problem.ub[:n])
-        yield from _confirmed(at, points)
+    x, farthest = at.x[:n], at.x[:n] + (_GROWTHS[-1] - 1) * step
+    is_blocked = (farthest < at.problem.lb[:n]) | (farthest > at.problem.ub[:n])
+    step[np.logical_or.reduceat(is_blocked, players.offsets[:-1])[players.owners]] = 0.0
+    if step.any():
+        yield from _confirmed(at, x + (_GROWTHS - 1) * step, is_straight=True)
+        # A valley such as y = x**2 is straight in logarithms.
+        rates = np.sign(x) * step / np.where(is_free, cone.sizes, 1.0)
+        yield from _confirmed(at, x * _GROWTHS**rates, is_straight=False)
 
 
 def _floor(at: Candidate, cone: FeasibleCone, is_free: Mask) -> Vector | None:
@@ -78,18 +73,19 @@ def _floor(at: Candidate, cone: FeasibleCone, is_free: Mask) -> Vector | None:
     return np.where(is_flat[owners], (sign / longest)[owners] * step, 0.0)
 
 
-def _confirmed(at: Candidate, points: Vector) -> Iterator[Gain]:
+def _confirmed(at: Candidate, path: Vector, is_straight: bool) -> Iterator[Gain]:
     """An error in a price also makes a cost fall for ever, but slightly, and at a steady rate."""
-    costs = at.game.lone_costs(np.vstack([at.x, points]))
+    points, lb, ub = np.tile(at.x, (1 + len(path), 1)), at.problem.lb, at.problem.ub
+    points[1:, : path.shape[1]] = path
+    costs = at.game.lone_costs(points := np.clip(points, lb, ub))
     falls = costs[0] - costs[1:]
-    if not (is_falling := (falls[0] > 0) & (falls >= _FADING * falls[0]).all(axis=0)).any():
+    if not (is_falling := (falls[0] > 0) & (falls >= _KEPT * falls[0]).all(axis=0)).any():
         return
-    jitters = _JITTER * np.random.default_rng(0).uniform(-1, 1, (JITTERS, len(at.x)))
-    nearby = np.clip((1 + jitters) * points[0], at.problem.lb, at.problem.ub)
-    noise = abs(at.game.lone_costs(nearby) - costs[1]).max(axis=0)
-    slopes = falls / (_GROWTHS[:, None] - 1)
-    share = max(_CLEAR, SAFETY * at.residual)
-    doubt = noise * np.where(slopes[-1] < _FADING * slopes[0], SAFETY, share / _JITTER)
+    shares = 1 + _JITTER * np.random.default_rng(0).uniform(-1, 1, (JITTERS, len(at.x)))
+    nearby = [at.game.lone_costs(np.clip(shares * points[k], lb, ub)) - costs[k] for k in (0, 1)]
+    noise, rates = np.abs(nearby).max(axis=(0, 1)), falls / (_GROWTHS - 1)
+    is_fading = is_straight & (rates[-1] < _KEPT * rates[0])
+    doubt = noise * np.where(is_fading, SAFETY, max(_CLEAR, SAFETY * at.residual) / _JITTER)
     doubt += (ROUNDING + at.game.least_gain) * abs(costs[0])
     for player in np.flatnonzero(is_falling & (falls[0] > doubt)).tolist():
         point = at.moved(player, points[-1])
