@@ -11,7 +11,17 @@ from pathlib import Path
 import numpy as np
 
 import equilib
-from benchmarks import failures, leaders, loops, maros_meszaros, nonlinear, peers, shapes, workflows
+from benchmarks import (
+    failures,
+    habits,
+    leaders,
+    loops,
+    maros_meszaros,
+    nonlinear,
+    peers,
+    shapes,
+    workflows,
+)
 from benchmarks.checks import checked, require, require_close
 from benchmarks.timing import duration, peak_megabytes, race, table_header, table_row, timed
 from equilib import problems
@@ -176,6 +186,7 @@ def rows(qp_folder, tntp_folder):
     yield from failures.rows()
     yield from loops.rows()
     yield from nonlinear.rows()
+    yield from habits.rows()
     yield from leaders.rows()
     yield from workflows.rows(tntp_folder)
 
