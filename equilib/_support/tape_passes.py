@@ -100,6 +100,26 @@ def pull_back(
 
 
 @kernel
+def copy_dependents(
+    graph: Tape, size: int, moved: Dependents, stand_ins: Indices, places: Indices
+) -> None:
+    """Write a copy of each dependent from `size` on. One with a stand-in is a copy of that.
+
+    `places` is scratch, with a -1 for each node.
+    """
+    for i in range(len(moved.starts) - 1):
+        for at in range(moved.starts[i], moved.starts[i + 1]):
+            k = moved.nodes[at]
+            a, b, places[k] = int(graph.left[k]), int(graph.right[k]), at
+            a = size + places[a] if places[a] >= moved.starts[i] else a
+            b = size + places[b] if places[b] >= moved.starts[i] else b
+            if stand_ins[k]:
+                _write(graph, size + at, _ADD, stand_ins[k], ZERO, 0.0)
+            else:
+                _write(graph, size + at, graph.ops[k], a, b, graph.numbers[k])
+
+
+@kernel
 def record(
     graph: Tape, roots: Indices, names: Indices, stack: Indices, out: Tape, size: int
 ) -> int:

@@ -109,14 +109,18 @@ class Derivation:
         return twin
 
     def _count_rivals(self, players: slice) -> Indices:
-        owned, at = self.owners != NOBODY, self.at
-        roles = adjoints.ownership(self.graph, at.variables[owned], EVERYONE, at.aggregates)
-        moved = adjoints.dependents(self.graph, at.costs[players], roles)
-        owners = np.full(self.graph.size, NOBODY)
+        """Those that each player's cost and own constraints refer to, if only through a given."""
+        graph, at, owned = self.graph, self.at, self.owners != NOBODY
+        own = [c for c in self.parts.constraints if c.multiplier.owner != NOBODY]
+        slacks = graph.sums(_multipliers(own).owners, graph.add(_slacks(own)), len(at.costs))
+        roots = graph.append(Op.ADD, at.costs[players], slacks[players], 1.0)
+        roles = adjoints.ownership(graph, at.variables[owned], EVERYONE, at.aggregates)
+        moved = adjoints.dependents(graph, roots, roles)
+        owners = np.full(graph.size, NOBODY)
         owners[at.variables] = self.owners
         found, count = owners[moved.nodes], len(self.costs)
         pairs = np.unique((moved.roots * count + found)[found != NOBODY])
-        return np.bincount(pairs // count, minlength=len(moved.starts) - 1)
+        return np.bincount(pairs // count, minlength=len(roots))
 
     def _aggregates(self, held: list[Indices]) -> SparseJacobian | None:
         if not len(self.at.aggregates):

@@ -59,9 +59,17 @@ def _by_chain_rule(
     roles[aggregates] = EVERYONE
     direct = adjoints.slopes(graph, adjoints.dependents(graph, lagrangians, roles), roles)
     movers = roles[moves.unknowns].astype(int)
-    found = adjoints.positions(direct.roots, direct.unknowns, movers, aggregates[moves.roots])
+    found = _positions(direct, movers, aggregates[moves.roots])
     felt, places = found >= 0, np.zeros(len(roles), int)
     places[variables] = np.arange(len(variables))
     products = graph.append(Op.MUL, direct.nodes[found[felt]], moves.nodes[felt])
     through = graph.sums(places[moves.unknowns[felt]], products, len(variables))
     return graph.append(Op.ADD, adjoints.laid_out(direct, variables), through, 1.0)
+
+
+def _positions(slopes: Slopes, roots: Indices, unknowns: Indices) -> Indices:
+    """Where the slope of each of these roots in its unknown stands; or -1."""
+    keys, sought = slopes.roots << 32 | slopes.unknowns, roots << 32 | unknowns
+    order = np.append(keys.argsort(), -1)
+    found = order[keys.searchsorted(sought, sorter=order[:-1])]
+    return np.where(np.append(keys, -1)[found] == sought, found, -1)

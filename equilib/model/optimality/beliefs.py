@@ -2,9 +2,8 @@
 
 import numpy as np
 
+from equilib._support import tape_passes
 from equilib._support.arrays import Indices, Mask, Matrix, Vector
-from equilib._support.tape import Op
-from equilib._support.tape_passes import INNER, ZERO
 from equilib.model.derivation.kkt_conditions import Derivation
 from equilib.model.derivation.operators import joined
 from equilib.model.parts import NOBODY
@@ -67,17 +66,9 @@ def _lone_costs(d: Derivation, held: list[Indices], wanted: Mask) -> TapedFuncti
     fixed, moves = np.concatenate([aggregates, at.givens]), graph.reserve(d.variables.size)
     roles, costs = adjoints.ownership(graph, at.variables, d.owners, fixed), at.costs * wanted
     moved = adjoints.dependents(graph, costs, roles)
-    players, copies, stand_ins = moved.roots, graph.reserve(len(moved.nodes)), np.zeros_like(roles)
+    stand_ins, first = np.zeros(len(roles), int), graph.size
     stand_ins[at.variables] = moves
-
-    def copy_of(owners: Indices, nodes: Indices) -> Indices:
-        found = adjoints.positions(players, moved.nodes, owners, nodes)
-        return np.where(found < 0, nodes, np.append(copies, ZERO)[found])
-
-    ops, left, right, numbers = graph.nodes
-    a, b = (copy_of(players, side[moved.nodes]) for side in (left, right))
-    graph.define(copies, ops[moved.nodes], a, b, numbers[moved.nodes])
-    is_variable = roles[moved.nodes] != INNER
-    graph.define(copies[is_variable], Op.ADD, stand_ins[moved.nodes[is_variable]])
-    inputs = [moves, at.variables, aggregates, *held]
-    return graph.function(copy_of(np.arange(len(costs)), costs), inputs)
+    graph.reserve(len(moved.nodes))
+    tape_passes.copy_dependents(graph.nodes, first, moved, stand_ins, np.full(len(roles), -1))
+    copies = np.where(np.diff(moved.starts) > 0, first + moved.starts[1:] - 1, costs)
+    return graph.function(copies, [moves, at.variables, aggregates, *held])

@@ -97,14 +97,6 @@ def laid_out(found: Slopes, unknowns: Indices) -> Indices:
     return nodes[unknowns]
 
 
-def positions(roots: Indices, nodes: Indices, wanted_roots: Indices, wanted: Indices) -> Indices:
-    """Where each wanted pair of a root and a node stands among the pairs given; or -1."""
-    keys, sought = roots << 32 | nodes, wanted_roots << 32 | wanted
-    order = np.append(keys.argsort(), -1)
-    found = order[keys.searchsorted(sought, sorter=order[:-1])]
-    return np.where(np.append(keys, -1)[found] == sought, found, -1)
-
-
 def _partials(graph: ScalarGraph, nodes: Indices) -> Indices:
     """The node of the partial derivative along each edge from these nodes."""
     partials, ops = np.zeros(2 * graph.size, INDEX), np.zeros(graph.size, np.uint8)

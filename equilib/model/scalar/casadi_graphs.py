@@ -56,8 +56,8 @@ def from_casadi(unknowns: Graph, outputs: Graph) -> TapedFunction:
         if code == ca.OP_CONST:
             graph.define(nodes[at], Op.CONST, ZERO, ZERO, numbers[at])
         elif code in _WEIGHTS:
-            pair = (a[at], b[at]) if code in (ca.OP_ADD, ca.OP_SUB) else (ZERO, a[at])
-            graph.define(nodes[at], Op.ADD, *pair, _WEIGHTS[code])
+            left, right = (a[at], b[at]) if code in (ca.OP_ADD, ca.OP_SUB) else (ZERO, a[at])
+            graph.define(nodes[at], Op.ADD, left, right, _WEIGHTS[code])
         else:
             is_binary = code != ca.OP_NOT and _IS_BINARY[_OPS[code]]
             graph.define(nodes[at], _OPS[code], a[at], b[at] if is_binary else ZERO)

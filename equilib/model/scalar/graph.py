@@ -80,7 +80,7 @@ class ScalarGraph:
 
     def copy(self) -> Self:
         twin = copy.copy(self)
-        twin._move_to(self.size)
+        twin._move_to(2 * self.size)
         return twin
 
     def make_room(self, count: int) -> None:
