@@ -1,1 +1,1 @@
-"""Expressions that behave as numpy arrays do, held as CasADi graphs."""
+"""Expressions that behave as numpy arrays do, held as graphs of array operations."""

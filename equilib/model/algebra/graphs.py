@@ -11,14 +11,6 @@ from equilib._support.arrays import Indices, Vector
 Graph: TypeAlias = Any
 
 
-def stacked(graphs: Sequence[Graph]) -> Graph:
-    return graphs[0] if len(graphs) == 1 else ca.vcat(graphs) if graphs else ca.MX(0, 1)
-
-
-def filled(graph: Graph) -> Graph:
-    return graph if graph.is_dense() else ca.densify(graph)
-
-
 def gather(graph: Graph, places: Indices) -> Graph:
     """The entries at these places."""
     if not len(places):
@@ -35,7 +27,10 @@ class Compiled:
     """A graph as a function of numpy vectors. It pickles, and several threads may call it."""
 
     def __init__(self, inputs: Sequence[Graph], output: Graph) -> None:
-        self.function, self.size = ca.Function("f", list(inputs), [filled(output)]), output.numel()
+        self.function, self.size = (
+            ca.Function("f", list(inputs), [ca.densify(output)]),
+            output.numel(),
+        )
         self._idle: list[Any] = []
 
     def __getstate__(self) -> dict[str, Any]:
