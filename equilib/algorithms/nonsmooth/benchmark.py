@@ -22,7 +22,9 @@ _NEAR = 0.5  # In one stage, no variable may move by more than this share of its
 def follow_benchmark(task: Task, start: Vector) -> Generator[Iterate, None, Vector]:
     """Return a point near the equilibrium; or the start, if it is no benchmark or none is found."""
     vi, descent = task.vi, Descent(task, start, Options())
-    if 2 * np.count_nonzero(descent.errors()[: vi.n] > _BALANCED) > vi.n:
+    fails = descent.errors()[: vi.n] > _BALANCED
+    # Among zeros many equations hold, but that is no sign of a calibration.
+    if np.count_nonzero(fails) > np.count_nonzero(start[: vi.n][~fails]):
         return start
     z, has_arrived = yield from _homotopy(task, descent)
     inside = [np.minimum(point - vi.lower, vi.upper - point) for point in (start, z)]
