@@ -14,6 +14,8 @@ from pydantic import Field
 from equilib._support.arrays import Vector
 from equilib.algorithms.base import Algorithm, Deferred, Iterate, Need, Task
 from equilib.algorithms.interior.polish import FINAL_STEPS, polish
+from equilib.algorithms.nonlinear.active_set import ActiveSetMethod
+from equilib.algorithms.nonlinear.balancing import Balancer
 from equilib.algorithms.nonlinear.interior import InteriorMethod
 from equilib.algorithms.nonlinear.roles import Roles
 from equilib.algorithms.nonlinear.start import out_of_the_flat
@@ -22,13 +24,13 @@ from equilib.algorithms.nonsmooth.descent import Descent, Options
 from equilib.status import Status, Stop
 from equilib.verdict.residuals import EXACT
 
-_NEAR = 0.05  # From a start with a smaller error, active-set steps are tried first.
-_CLOSE = 1e-7  # At a smaller error, the active set is worth a guess.
-# A verdict costs half an iteration. It is due once the error is within this factor of the tolerance
-# or has fallen by it, and otherwise now and then, so that the driver sees a stall.
-_GAIN, _MOST_UNJUDGED = 100.0, 4
+_NEAR = 0.05  # A start with a smaller error may have the right active set.
+_CLOSE, _LONG = 1e-3, 0.9  # After so long a step to such an error, the active set is worth a guess.
+_BETWEEN_GUESSES = 1e-2  # The error must fall by this factor.
+# A verdict costs about an iteration. It is due once the error is within this factor of the
+# tolerance, and otherwise now and then, so that the driver sees a stall.
+_NEARLY, _MOST_UNJUDGED = 100.0, 8
 _CONVERGED = 1e-12  # A point with a smaller error can fail only by its residue.
-_BETWEEN_GUESSES = 1e-4  # The error must fall by this factor.
 
 
 class Newton(Algorithm):
@@ -48,28 +50,29 @@ class Newton(Algorithm):
         z = out_of_the_flat(vi, roles := Roles.of(vi), z)
         if roles.has_markets:
             z = yield from follow_benchmark(task, z)
-        if self.polish and abs(z - vi.project(z - vi.operator(z))).max() < _NEAR:
-            yield from polish(task, z, 4)
-        method, guess_below = InteriorMethod(task, z), _CLOSE * self.polish
-        judged, unjudged = method.error, 0
+        # Where the multipliers are missing, so is the active set.
+        if self.polish and (z[roles.is_multiplier].any() or not roles.is_multiplier.any()):
+            warm = ActiveSetMethod(task, z, Balancer(vi, roles, z).at(z, vi.operator(z)))
+            if warm.best.error < _NEAR:
+                yield from warm.steps(setbacks=0)
+                z = warm.best.z
+        yield from self._interior_steps(task, z)
+
+    def _interior_steps(self, task: Task, start: Vector) -> Iterator[Iterate]:
+        method, guess_below, unjudged = InteriorMethod(task, start), _CLOSE * self.polish, 0
         while not method.restoration.has_failed:
             method.step()
-            unjudged, steps = unjudged + 1, 1
-            if method.error < _CONVERGED:
+            z, error, steps = method.point.z, method.error, 1
+            if error < _CONVERGED:
                 yield Iterate(method.rounded(), polished=True)
                 steps = 0
-            is_due = unjudged > _MOST_UNJUDGED or method.error < max(
-                judged / _GAIN, _GAIN * task.tol
-            )
-            if is_due:
-                judged, unjudged = method.error, 0
-            deferred = Deferred(method.error, is_due, lambda: None)
-            yield Iterate(
-                method.point.z, method.mean_product * vi.cost_unit, steps, False, deferred
-            )
-            if method.error < guess_below:
-                guess_below = _BETWEEN_GUESSES * method.error
-                yield from polish(task, method.point.z, 3)
+            is_due = unjudged >= _MOST_UNJUDGED or error < _NEARLY * task.tol
+            unjudged = 0 if is_due else unjudged + 1
+            mu = method.mean_product * task.vi.cost_unit
+            yield Iterate(z, mu, steps, deferred=Deferred(error, is_due, lambda: None))
+            if error < guess_below and method.step_length > _LONG:
+                guess_below = _BETWEEN_GUESSES * error
+                yield from ActiveSetMethod(task, z, method.scales).steps(setbacks=1)
             if method.is_at_rest:
                 return
         raise Stop(Status.NUMERICAL_ERROR, "newton is stuck, and cannot restore progress.")

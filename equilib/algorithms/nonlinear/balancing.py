@@ -54,10 +54,14 @@ class Balancer:
         typical = min(1.0, largest if largest > _RESIDUE else 1.0) / vi.unit
         inside = np.minimum(start - vi.lower, vi.upper - start)
         self._least_size = np.where(
-            inside > 0, inside.clip(typical / _SIZE_RANGE, typical), typical
+            inside > _RESIDUE * typical, inside.clip(typical / _SIZE_RANGE, typical), typical
         )
         self._start, self._typical, self._starts_off_zero = start, typical, largest > _RESIDUE
         self._length: Vector | None = None
+
+    def forget(self) -> None:
+        """After a leap, the lengths so far are no guide."""
+        self._length = None
 
     def at(self, z: Vector, value: Vector) -> Scales:
         """Linearises at z, where T has this value."""

@@ -14,10 +14,11 @@ from equilib.algorithms.nonlinear.line_search import (
     Step,
     reset_slacks,
 )
-from equilib.algorithms.nonlinear.point import Bounds, Direction, longest_step
+from equilib.algorithms.nonlinear.point import Bounds, Direction, longest_step, rms
 from equilib.algorithms.nonlinear.restoration import Restoration
 from equilib.algorithms.nonlinear.roles import Roles
 from equilib.algorithms.nonlinear.start import interior_start
+from equilib.algorithms.nonlinear.trust import TrustRegion
 from equilib.kkt.newton_system import FIXED
 
 _ACCURACY, _TEST_ACCURACY = 1e-6, 1e-4  # Of the linear solves.
@@ -37,6 +38,7 @@ class InteriorMethod:
     Attributes
     ----------
     point : the iterate
+    step_length : that of the last step, as a share of Newton's
     mu : the mean of slack * dual, each relative to its unknown's cost
     error : the root mean square of the residuals, plus that of slack * dual, in balanced units
     """
@@ -52,8 +54,11 @@ class InteriorMethod:
         roles = self._roles = Roles.of(vi, movable)
         self._bounds, self._balancer = Bounds(vi, roles), Balancer(vi, roles, start)
         self._curvature = CurvatureCorrection(roles) if roles.is_chosen.any() else None
-        self.point = interior_start(vi, self._operator, roles, self._bounds, self._balancer, start)
+        self.point = interior_start(
+            task, self._operator, roles, self._bounds, self._balancer, start
+        )
         self.restoration, self._cost = Restoration(), np.zeros(len(self._bounds))
+        self._trust, self.step_length = TrustRegion(), 0.0
         self._rescale()
 
     @property
@@ -96,10 +101,17 @@ class InteriorMethod:
             step = search.along(self._direction(target - second_order), fraction, _FEW_HALVINGS)
         if step is None or step.length < _SHORT:  # Only the plain direction is sure to descend.
             step = search.along(self._direction(target), fraction, _HALVINGS)
-        if step is not None:
-            self.point = reset_slacks(step.point, self._bounds)
+        self._take(step or Step(self.point, 0.0))
+
+    def _take(self, step: Step) -> None:
+        (z, value, *_), (new, self.step_length) = self.point, step
+        remainder = new.value - value - self._vi.matrix.times(move := new.z - z)
+        remainder = (remainder - self._damping * move) * self._roles.free / self.scales.force
+        self._trust.record(step.length, rms(remainder), self.error)
+        if step.length:
+            self.point = reset_slacks(new, self._bounds)
             self._rescale()
-        self.restoration.record(step.length if step else 0.0, self.error)
+        self.restoration.record(step.length, self.error)
 
     def _rescale(self) -> None:
         """Linearise at the point, and measure it."""
@@ -115,9 +127,9 @@ class InteriorMethod:
         _, value, slack, dual = self.point
         self._residuals = self._bounds.residual(value, dual) / self.scales.force
         self._gaps = slack * dual / self._cost
-        self._residual = _rms(self._residuals)
+        self._residual = rms(self._residuals)
         self.mu = float(self._gaps.sum()) / max(1, len(slack))
-        self.error = self._residual + _rms(self._gaps)
+        self.error = self._residual + rms(self._gaps)
 
     def _center(self) -> None:
         """Raise the duals until no product is far below the residual."""
@@ -132,12 +144,13 @@ class InteriorMethod:
         roles, curvature, restoration = self._roles, self._curvature, self.restoration
         barrier = self._bounds.total(self.point.dual / self.point.slack) + self._damping
         metric, correction = self.scales.force / self.scales.length, np.zeros(len(barrier))
+        trust = self._trust.weight(self.error) * ~roles.is_multiplier
         if curvature:
             errors = np.hypot(self._residuals, self._bounds.total(self._gaps))
             curvature.begin(self._vi.matrix, self.scales, errors)
             gradients = self._rhs(0.1 * self.mu * self._cost) * roles.is_chosen
         for _ in range(_MOST_FACTORIZATIONS):
-            regularization = restoration.gamma * metric + correction
+            regularization = (restoration.gamma + trust) * metric + correction
             self._newton.factor(diagonal := np.where(roles.free, barrier + regularization, FIXED))
             if curvature:
                 t = self._newton.solve(gradients, _TEST_ACCURACY)
@@ -161,9 +174,7 @@ class InteriorMethod:
         products = (point.slack + reach * predictor.slack) * (point.dual + reach * predictor.dual)
         centering = min(1.0, float((products / self._cost).mean()) / mu) ** 3
         target = centering * mu
-        if (
-            self.restoration.is_on
-        ):  # Proximal steps are long, and mu would run ahead of the residual.
+        if self.restoration.is_on:  # Proximal steps are long, and mu would outrun the residual.
             target = max(target, min(_MU_PER_RESIDUAL * self._residual, 10 * mu))
         target = min(target, 1.0)
         # After a short predictor, its second-order term is mostly noise.
@@ -177,7 +188,3 @@ class InteriorMethod:
         _, _, slack, dual = self.point
         d_slack = self._bounds.along(dz := self._newton.solve(self._rhs(target), _ACCURACY))
         return Direction(dz, d_slack, (target - dual * d_slack) / slack - dual)
-
-
-def _rms(values: Vector) -> float:
-    return float(np.sqrt(values @ values / max(1, len(values))))

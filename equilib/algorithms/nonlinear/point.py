@@ -5,6 +5,7 @@
 For the multiplier of an inequality, s is that multiplier and w is the inequality's own slack.
 """
 
+from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -65,6 +66,11 @@ class Bounds:
 def longest_step(point: Point, direction: Direction) -> float:
     """The length at which the first slack or dual reaches zero."""
     return min(_ratio(point.slack, direction.slack), _ratio(point.dual, direction.dual))
+
+
+def rms(values: Vector) -> float:
+    """The root mean square."""
+    return sqrt(values @ values / max(1, len(values)))
 
 
 @kernel

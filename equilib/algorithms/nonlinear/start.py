@@ -5,21 +5,29 @@ from collections.abc import Callable
 import numpy as np
 
 from equilib._support.arrays import Vector
+from equilib.algorithms.base import Task
 from equilib.algorithms.nonlinear.balancing import Balancer, Scales
-from equilib.algorithms.nonlinear.point import Bounds, Point
+from equilib.algorithms.nonlinear.point import Bounds, Point, rms
 from equilib.algorithms.nonlinear.roles import Roles
 from equilib.kkt.box_vi import BoxVI
 from equilib.kkt.local_units import magnitudes
+from equilib.kkt.newton_system import FIXED
 from equilib.linsolvers.matrix import KKTMatrix
 from equilib.status import Status, Stop
 
+Operator = Callable[[Vector], Vector]
+
 _DEPTH = 0.1  # In lengths, for a start that is no better than a guess.
-_WARM_DEPTH, _LEAST_DEPTH = 1e-6, 1e-10
-_MOST = 0.9  # The share of the equations whose errors count, at an earlier solution.
+_LEAST_DEPTH = 1e-10
 _TENFOLD_STEPS = 12  # So many span the units that people use.
 _JUMP = 100.0  # T may be this many times larger inside than at the start.
 _HALVINGS = 40  # So many span twelve orders.
 _FAINT = 10.0  # A gradient is fading if it falls faster than this power of the distance.
+_PROJECTIONS, _FEASIBLE = 4, 0.01  # The most steps onto the equalities, and an rms that needs none.
+# Multiples of the metric. The first outweighs the Hessian, whose rows are at most 1. The second
+# leaves the move to variables without bounds, such as states, wherever those can make it.
+_UNBOUNDED_WEIGHT, _BOUNDED_WEIGHT, _EQUALITY_WEIGHT = 10.0, 1e3, 1e-8
+_TO_BOUND = 0.9  # Of the way, in one such step.
 
 
 def out_of_the_flat(vi: BoxVI, roles: Roles, z: Vector) -> Vector:
@@ -55,25 +63,49 @@ def _own_slopes(matrix: KKTMatrix) -> Vector:
 def _depth(vi: BoxVI, roles: Roles, z: Vector, value: Vector, scales: Scales) -> float:
     """The furthest that an unknown is from meeting its equation or its bound, in lengths.
 
-    A start with multipliers is an earlier solution. If new data have upset only a few of its
-    equations, as a new initial state does, then its active set is still worth keeping.
+    A start with multipliers is an earlier solution, of whose equations new data often upset only a
+    few. So there the mean counts, and more of its active set is kept.
     """
     room = (z - vi.upper) / scales.length, (z - vi.lower) / scales.length
-    errors = np.sort(abs(np.clip(value / scales.force, *room))[roles.free])
-    error = errors.max(initial=0.0)
-    if z[roles.is_multiplier].any():
-        error = min(error, max(_WARM_DEPTH, errors[int(_MOST * len(errors))]))
+    errors = abs(np.clip(value / scales.force, *room))[roles.free]
+    error = rms(errors) if z[roles.is_multiplier].any() else errors.max(initial=0.0)
     return float(min(_DEPTH, max(_LEAST_DEPTH, error)))
 
 
+def _towards_equalities(
+    task: Task, operator: Operator, roles: Roles, z: Vector, value: Vector, scales: Scales
+) -> tuple[Vector, Vector] | None:
+    """The least move of the players that meets the linearised equalities, and T there.
+
+    None if they nearly hold already, or if the move does not help.
+    """
+    vi, is_equality = task.vi, roles.is_multiplier & (task.vi.lower == -np.inf)
+    violation = rms((value / scales.force)[is_equality])
+    if violation < _FEASIBLE or not (vi.problem._multipliers and roles.is_chosen.any()):
+        return None
+    below, above = z - vi.lower, vi.upper - z
+    room = np.minimum(below, above) / scales.length
+    weight = np.where(room < np.inf, _BOUNDED_WEIGHT / np.minimum(room, 1), _UNBOUNDED_WEIGHT)
+    weight = np.where(is_equality, _EQUALITY_WEIGHT, weight) * scales.force / scales.length
+    vi.local_scale = np.sqrt(scales.length / scales.force)
+    task.newton.factor(np.where(roles.is_chosen | is_equality, weight, FIXED))
+    move = task.newton.solve(-value * is_equality, 1e-6) * roles.is_chosen
+    for length in 1, 0.5, 0.25:
+        value = operator(trial := z + np.clip(length * move, -_TO_BOUND * below, _TO_BOUND * above))
+        gains = rms((value / scales.force)[is_equality]) < (1 - length / 2) * violation
+        if gains and np.isfinite(value).all():
+            return trial, value
+    return None
+
+
 def interior_start(
-    vi: BoxVI,
-    operator: Callable[[Vector], Vector],
-    roles: Roles,
-    bounds: Bounds,
-    balancer: Balancer,
-    start: Vector,
+    task: Task, operator: Operator, roles: Roles, bounds: Bounds, balancer: Balancer, start: Vector
 ) -> Point:
+    """Move inside the bounds, then near the equalities, and choose duals to match.
+
+    Far from the equalities, as where states have no guess, the inequalities' slopes say nothing.
+    """
+    vi = task.vi
     scales = balancer.at(start, value := operator(start))
     depth = _depth(vi, roles, start, value, scales)
     room = np.where(roles.is_multiplier, scales.length, np.minimum(scales.length, scales.size))
@@ -84,6 +116,12 @@ def interior_start(
     else:
         raise Stop(Status.NUMERICAL_ERROR, "F is not finite, or jumps, just inside the bounds.")
     scales = balancer.at(z, value)
+    for _ in range(_PROJECTIONS):
+        if (nearer := _towards_equalities(task, operator, roles, z, value, scales)) is None:
+            break
+        balancer.forget()
+        (z, value), scales = nearer, balancer.at(*nearer)
+        margin = (1 - _TO_BOUND) * margin
     # A bound so large that the margin is lost beside it keeps its slack all the same.
     slack = np.maximum(bounds.along(z) - bounds.sign * bounds.limit, margin[bounds.unknown])
     length, push = scales.length[bounds.unknown], bounds.along(value)
