@@ -5,6 +5,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 from hypothesis.internal.conjecture import providers
 
+from equilib._support import jit
+
+jit._MonomorphicKernel.is_checked = True
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile(
     "seeded",

@@ -183,6 +183,11 @@ def _spell(number: float) -> str:
     return "NaN" if np.isnan(number) else f"{number:g}"
 
 
+def contiguous(vector: Any) -> Vector:
+    """The vector itself, or a copy if it is not laid out as kernels expect."""
+    return np.ascontiguousarray(vector, np.float64)
+
+
 def dense(matrix: Matrix) -> Vector:
     """`matrix` as a dense array."""
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()

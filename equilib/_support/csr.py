@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from equilib._support.arrays import Indices, Matrix, Vector
-from equilib._support.jit import kernel
+from equilib._support.jit import kernel, monomorphic_kernel
 from equilib._support.memory import require_indices
 
 # Unsigned indices spare numba its test for negative ones.
@@ -112,7 +112,7 @@ def multiply_rows(matrix: Csr, x: Vector, out: Vector, first: int) -> None:
         row += one
 
 
-@kernel
+@monomorphic_kernel
 def multiply_through(matrix: Csr, z: Vector, extended: Vector, out: Vector) -> None:
     """The first rows' products with z, extended by the negated products of the last rows.
 

@@ -42,8 +42,8 @@ class _Kernel:
                 make = library("equilib._support.dispatchers").dispatcher_for
                 made = make(self._function, self._cached, self._settings)
             first = vars(self).setdefault("_dispatcher", made)  # Threads may race to here.
-            # Later calls go straight to the compiled function.
-            self._function.__globals__[self._function.__name__] = first
+            if type(self) is _Kernel:  # Later calls go straight to the compiled function.
+                self._function.__globals__[self._function.__name__] = first
             in_use[name_of(self._function)] = first
         return vars(self)["_dispatcher"]
 
@@ -56,6 +56,22 @@ class _Kernel:
         return self._compiled(*arguments)
 
 
+class _MonomorphicKernel(_Kernel):
+    is_checked = False  # The tests set this, and so hold every call to the first one's types.
+    _entry: Callable[..., Any] | None = None
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self._entry is not None:
+            return self._entry(*arguments)
+        result = self._compiled(*arguments)
+        only, *others = self._compiled.overloads.values()
+        if self.is_checked:
+            assert not others, f"{self._function.__name__} has had arguments of two types."
+        elif not others:
+            self._entry = only.entry_point
+        return result
+
+
 def kernel(function: Function) -> Function:
     """Compile `function` on its first call, and cache it on disk.
 
@@ -64,6 +80,15 @@ def kernel(function: Function) -> Function:
     file, since the cache does not notice edits to other files.
     """
     return cast(Function, _Kernel(function, _nrt=False))
+
+
+def monomorphic_kernel(function: Function) -> Function:
+    """A kernel whose arguments have the same types at every call, down to their arrays' layout.
+
+    numba then looks at them only once. For named tuples that takes longer than the work on a
+    thousand unknowns. So an array from outside must first pass `arrays.contiguous`.
+    """
+    return cast(Function, _MonomorphicKernel(function, _nrt=False))
 
 
 def inner_kernel(function: Function) -> Function:

@@ -11,7 +11,7 @@ from math import inf
 
 import numpy as np
 
-from equilib._support.arrays import Vector
+from equilib._support.arrays import Vector, contiguous
 from equilib._support.jit import kernel
 from equilib._support.thread_pool import parallel_for
 from equilib.kkt import scaling
@@ -190,7 +190,7 @@ class NewtonSystem:
     def _apply_factors(self, padded: Vector, tolerance: float) -> tuple[Vector, float]:
         """The step and its weighted norm."""
         assert self._backend.factors is not None
-        step = self._backend.factors.solve(padded, tolerance)[: self._vi.size]
+        step = contiguous(self._backend.factors.solve(padded, tolerance))[: self._vi.size]
         return step, sum(parallel_for(_copy_free, len(step), step, self._weights, step))
 
     def _less_regularized(self, rhs: Vector, tolerance: float) -> Vector:

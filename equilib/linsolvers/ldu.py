@@ -9,7 +9,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from equilib._support.arrays import Vector
+from equilib._support.arrays import Vector, contiguous
 from equilib._support.csr import INDEX
 from equilib._support.interruptible import stop_flag
 from equilib._support.native import dgemm
@@ -71,7 +71,7 @@ class _LDU(Factorization):
         dgemm.link()
         if matrix is not self._matrix:
             self._load(matrix)
-        entries = Entries(*self._entries, diagonal, self._n)
+        entries = Entries(*self._entries, contiguous(diagonal), self._n)
         space = Workspace(*self._scratch, stop_flag())
         data = self._analysis.fronts, self._analysis.layout, entries, self._factors, space
         for stage in self._subtrees, [self._top]:
@@ -81,10 +81,10 @@ class _LDU(Factorization):
                 raise np.linalg.LinAlgError("a pivot is zero or not finite")
 
     def solve(self, rhs: Vector, tolerance: float) -> Vector:
-        return self._solve(self._factors, rhs)
+        return self._solve(self._factors, contiguous(rhs))
 
     def solve_transposed(self, rhs: Vector, tolerance: float) -> Vector:
-        return flip(self._solve(self._factors.transposed(), flip(rhs, self._n)), self._n)
+        return flip(self._solve(self._factors.transposed(), flip(contiguous(rhs), self._n)), self._n)
 
     def _solve(self, factors: Factors, rhs: Vector) -> Vector:
         data = self._analysis.fronts, self._analysis.layout, factors, self._x

@@ -7,9 +7,9 @@ from itertools import pairwise
 import numpy as np
 import scipy.sparse as sp
 
-from equilib._support.arrays import Matrix, Vector
+from equilib._support.arrays import Matrix, Vector, contiguous
 from equilib._support.csr import INDEX, Csr, multiply_rows, multiply_through
-from equilib._support.jit import kernel
+from equilib._support.jit import kernel, monomorphic_kernel
 from equilib._support.thread_pool import MAX_CHUNKS, parallel_map
 
 _THREADED_FROM = 200_000  # Entries. A smaller product is done before another thread has woken.
@@ -101,7 +101,7 @@ class KKTMatrix:
         """
         out = np.empty(len(z))
         if len(self.entries.values) < _THREADED_FROM:
-            multiply_through(self.entries, z, self._extended, out)
+            multiply_through(self.entries, contiguous(z), self._extended, out)
             return out
         extended = self._extended
         extended[: len(z)] = z
@@ -130,7 +130,7 @@ def flip(vector: Vector, n: int) -> Vector:
     return np.concatenate([vector[:n], -vector[n:]])
 
 
-@kernel
+@monomorphic_kernel
 def _assemble(blocks: tuple[tuple[Csr, int, int, bool], ...], out: Csr) -> None:
     """Place each block at its corner; a flagged one transposed and negated."""
     cursor, columns, values = out.starts[1:], out.columns, out.values

@@ -15,7 +15,7 @@ import numpy as np
 
 from equilib._support.arrays import Indices, Matrix, Vector
 from equilib._support.csr import Csr
-from equilib._support.jit import kernel
+from equilib._support.jit import monomorphic_kernel
 from equilib.linsolvers.matrix import KKTMatrix
 from equilib.problems.operators import factors
 
@@ -91,7 +91,7 @@ class Equations:
         )
 
 
-@kernel
+@monomorphic_kernel
 def _survey(structure: Structure, cursor: Indices) -> int:
     """Fill in the structure, and count its components. `cursor` walks along the rows of -V'."""
     (starts, columns, values, size), rows_start, rows_end, root_slope, rounding, component, _ = (

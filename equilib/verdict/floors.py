@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from equilib._support.arrays import Vector
-from equilib._support.jit import kernel
+from equilib._support.jit import monomorphic_kernel
 from equilib.verdict.equations import Structure, Terms
 from equilib.verdict.sizes import CANCELLED, COMPARABLE
 
@@ -29,7 +29,7 @@ class Workspace(NamedTuple):
     floor: Vector  # Of each equation; negative until it has been offered to its unknowns.
 
 
-@kernel
+@monomorphic_kernel
 def forgive_residue(
     structure: Structure,
     terms: Terms,
@@ -83,7 +83,7 @@ def raise_sizes(structure: Structure, terms: Terms, widths: Vector) -> None:
     find_floors(structure, terms, widths, Workspace(*np.zeros((5, len(terms.z)))))
 
 
-@kernel
+@monomorphic_kernel
 def find_floors(structure: Structure, terms: Terms, widths: Vector, work: Workspace) -> None:
     """For an equation whose terms have all but vanished, what they would be if they had not.
 

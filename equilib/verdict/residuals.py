@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from equilib._support.arrays import Vector
-from equilib._support.jit import kernel
+from equilib._support.jit import monomorphic_kernel
 from equilib.verdict.equations import Terms
 from equilib.verdict.sizes import CANCELLED
 
@@ -41,7 +41,7 @@ class Residuals(NamedTuple):
 UNDEFINED = Residuals(np.inf, np.inf, np.inf)
 
 
-@kernel
+@monomorphic_kernel
 def measure(
     terms: Terms, rounding: Vector, lower: Vector, upper: Vector, bound_multipliers: Vector
 ) -> tuple[float, ...]:

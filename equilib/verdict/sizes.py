@@ -19,7 +19,7 @@ import numpy as np
 
 from equilib._support.arrays import Vector
 from equilib._support.csr import Csr
-from equilib._support.jit import inner_kernel, kernel
+from equilib._support.jit import inner_kernel, monomorphic_kernel
 from equilib.verdict.equations import Structure, Terms
 
 # What terms that cancel still count for. At the default tolerance they must cancel to 1e-12 of
@@ -49,7 +49,7 @@ def _products(matrix: Csr, entry: Any, stop: Any, u: Vector, v: Vector) -> tuple
     return plain, absolute
 
 
-@kernel
+@monomorphic_kernel
 def sum_terms(structure: Structure, terms: Terms, point: Vector) -> None:
     """Fill in the magnitudes and the row_force. `value` gets W x + f and C x + c."""
     matrix, starts = structure.entries, structure.entries.starts
@@ -87,7 +87,7 @@ def sum_terms(structure: Structure, terms: Terms, point: Vector) -> None:
         terms.row_sum[j] = of_priced
 
 
-@kernel
+@monomorphic_kernel
 def find_sizes(
     structure: Structure,
     terms: Terms,
@@ -134,7 +134,7 @@ def find_sizes(
         size[i], z_scale[i] = spanned + abs(value[i]), magnitude[i]
 
 
-@kernel
+@monomorphic_kernel
 def find_sensitivity(structure: Structure, terms: Terms, costs: Vector) -> None:
     """How strongly each unknown moves any equation, relative to that equation's size.
 

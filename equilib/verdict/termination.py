@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from equilib._support.arrays import Vector
+from equilib._support.arrays import Vector, contiguous
 from equilib._support.csr import Csr
 from equilib.problems.vi import VI, AffineVI, has_jacobian, share
 from equilib.verdict import floors, runaway, sizes
@@ -108,7 +108,7 @@ class Judge:
         if not fresh:
             self._spare_terms = terms
         terms = terms._replace(constant=self.constant if self._linear else self.constant.copy())
-        sizes.sum_terms(equations.structure, terms, z)
+        sizes.sum_terms(equations.structure, terms, contiguous(z))
         if not (self._linear or rows_only):
             F, along, abs_sum = self.sampler.operator(z[:n]), terms.value[:n], terms.abs_sum[:n]
             if not sloped:

@@ -9,7 +9,7 @@ import numpy as np
 
 from equilib._support.arrays import Vector
 from equilib._support.csr import Csr
-from equilib._support.jit import kernel
+from equilib._support.jit import monomorphic_kernel
 
 _LONG_ROW = 50  # Squared length. A shorter row is one player's own, and needs no more weight.
 _FAR = 100  # Times the start's shift. A bound beyond it must not dominate the mean product.
@@ -30,7 +30,7 @@ class Pairs(NamedTuple):
     target: Vector  # What the Newton step aims slack * dual at.
 
 
-@kernel
+@monomorphic_kernel
 def find_bounds(lower: Vector, upper: Vector, pairs: Pairs) -> int:
     count = 0
     for side in range(2):
@@ -42,7 +42,7 @@ def find_bounds(lower: Vector, upper: Vector, pairs: Pairs) -> int:
     return count
 
 
-@kernel
+@monomorphic_kernel
 def weigh_long_rows(matrix: Csr, n: int, weights: Vector) -> float:
     """A shared row stands against every player's bounds, so its barrier must weigh more.
 
@@ -59,7 +59,7 @@ def weigh_long_rows(matrix: Csr, n: int, weights: Vector) -> float:
     return added
 
 
-@kernel
+@monomorphic_kernel
 def shift_inside(z: Vector, value: Vector, pairs: Pairs, least: float) -> None:
     bound, weight, slack, dual = pairs[:4]
     outside = wrong_sign = count = 0.0
@@ -80,14 +80,14 @@ def shift_inside(z: Vector, value: Vector, pairs: Pairs, least: float) -> None:
                 dual[side, i] *= min(1.0, _FAR * shift / slack[side, i])
 
 
-@kernel
+@monomorphic_kernel
 def barrier_diagonal(first: int, last: int, pairs: Pairs, diagonal: Vector) -> None:
     slack, dual = pairs.slack, pairs.dual
     for i in range(np.uint64(first), np.uint64(last)):
         diagonal[i] = dual[0, i] / slack[0, i] + dual[1, i] / slack[1, i]
 
 
-@kernel
+@monomorphic_kernel
 def right_hand_side(
     first: int, last: int, z: Vector, value: Vector, pairs: Pairs, rhs: Vector
 ) -> None:
@@ -98,7 +98,7 @@ def right_hand_side(
         rhs[i] = below - above - value[i]
 
 
-@kernel
+@monomorphic_kernel
 def recover_direction(first: int, last: int, z: Vector, dz: Vector, pairs: Pairs) -> float:
     """Find d_slack and d_dual from dz. Return the step to the boundary."""
     longest = _LONGEST
@@ -123,7 +123,7 @@ def recover_direction(first: int, last: int, z: Vector, dz: Vector, pairs: Pairs
     return longest
 
 
-@kernel
+@monomorphic_kernel
 def products_after(first: int, last: int, pairs: Pairs, length: float) -> float:
     total = 0.0
     for side in range(2):
@@ -134,7 +134,7 @@ def products_after(first: int, last: int, pairs: Pairs, length: float) -> float:
     return total
 
 
-@kernel
+@monomorphic_kernel
 def set_target(first: int, last: int, pairs: Pairs, mu: float, second_order: float) -> None:
     for side in range(2):
         weight, target = pairs.weight[side], pairs.target[side]
@@ -143,7 +143,7 @@ def set_target(first: int, last: int, pairs: Pairs, mu: float, second_order: flo
             target[i] = weight[i] * mu - second_order * d_slack[i] * d_dual[i]
 
 
-@kernel
+@monomorphic_kernel
 def recenter(first: int, last: int, pairs: Pairs, length: float, mu: float) -> None:
     """Adjust the target of the pairs that a step of this length would leave far from mu."""
     _, weight, slack, dual, d_slack, d_dual, target = pairs
@@ -156,7 +156,7 @@ def recenter(first: int, last: int, pairs: Pairs, length: float, mu: float) -> N
             target[side, i] += max(wanted - product, -_BETA_MAX * centre)
 
 
-@kernel
+@monomorphic_kernel
 def take_step(first: int, last: int, z: Vector, dz: Vector, pairs: Pairs, length: float) -> float:
     """Take the step, and sum the new products in the same pass."""
     for i in range(np.uint64(first), np.uint64(last)):

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from equilib._support.arrays import Indices, Mask, Vector
-from equilib._support.jit import inner_kernel, kernel
+from equilib._support.jit import inner_kernel, monomorphic_kernel
 from equilib._support.thread_pool import MAX_CHUNKS
 from equilib.linsolvers.elimination.graph import Tree
 
@@ -72,7 +72,7 @@ def _dense(count: float) -> float:
     return COLUMN + count * (_DENSE_ENTRY + DENSE_PRODUCT * count)
 
 
-@kernel
+@monomorphic_kernel
 def _choose(tree: Tree, split: Split, children: _Children) -> None:
     """Dynamic programming up the tree. Merging is the relaxed amalgamation of supernodes."""
     parent, counts, size = tree.parent, tree.counts, len(tree.parent)

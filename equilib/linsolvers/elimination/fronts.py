@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from equilib._support.arrays import Indices, Vector
-from equilib._support.jit import inner_kernel, kernel
+from equilib._support.jit import inner_kernel, monomorphic_kernel
 from equilib.linsolvers.elimination.costs import FRONT_ENTRY, THREADING_OVERHEAD, Split
 from equilib.linsolvers.elimination.graph import Tree
 
@@ -66,7 +66,7 @@ def find_fronts(tree: Tree, split: Split) -> tuple[Fronts, Indices, Indices, int
     return fronts, front_of, job_starts[: jobs + 1], stack
 
 
-@kernel
+@monomorphic_kernel
 def _build_tree(
     tree: Tree, split: Split, grain: float, fronts: Fronts, front_of: Indices, space: _Workspace
 ) -> int:
@@ -121,7 +121,7 @@ def _number_fronts(
     return count
 
 
-@kernel
+@monomorphic_kernel
 def _schedule(fronts: Fronts, work: Vector, grain: float, job_starts: Indices) -> tuple[int, int]:
     """Small subtrees go into jobs, whole; the last job is the top of the tree.
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from equilib._support.arrays import Indices
 from equilib._support.csr import INDEX, Csr
-from equilib._support.jit import kernel
+from equilib._support.jit import monomorphic_kernel
 
 
 class Graph(NamedTuple):
@@ -66,7 +66,7 @@ class _ByColumn(NamedTuple):
     places: Indices
 
 
-@kernel
+@monomorphic_kernel
 def _merge_with_transpose(matrix: Csr, by_column: _ByColumn, graph: Graph) -> None:
     (starts, columns, _, size), (column_starts, rows, places) = matrix, by_column
     absent = len(columns)
@@ -96,7 +96,7 @@ def _merge_with_transpose(matrix: Csr, by_column: _ByColumn, graph: Graph) -> No
         graph.starts[node + 1] = count
 
 
-@kernel
+@monomorphic_kernel
 def _postordered_tree(
     graph: Graph,
     given: Indices,
@@ -129,7 +129,7 @@ def _postordered_tree(
         tree.parent[new] = size if parent[k] == size else place[parent[k]]
 
 
-@kernel
+@monomorphic_kernel
 def _column_counts(
     graph: Graph,
     tree: Tree,

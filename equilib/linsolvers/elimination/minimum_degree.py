@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from equilib._support.arrays import Indices
-from equilib._support.jit import inlined_kernel, kernel
+from equilib._support.jit import inlined_kernel, monomorphic_kernel
 
 _NONE = -1
 _ABSORBED = 0  # The mark of an element that lies within a later one.
@@ -57,7 +57,7 @@ def minimum_degree(starts: Indices, neighbours: Indices) -> Indices:
     return order
 
 
-@kernel
+@monomorphic_kernel
 def _eliminate(graph: _Graph, buckets: _Buckets, pivots: Indices, order: Indices) -> None:
     size, weight, degree = len(order), graph.weight, graph.degree
     for i in range(size):

@@ -15,7 +15,7 @@ import numpy as np
 
 from equilib._support.arrays import Indices, Vector
 from equilib._support.csr import INDEX
-from equilib._support.jit import inlined_kernel, inner_kernel, kernel
+from equilib._support.jit import inlined_kernel, inner_kernel, monomorphic_kernel
 from equilib._support.native import dgemm
 from equilib.linsolvers.elimination.fronts import BLOCK, Fronts
 from equilib.linsolvers.elimination.symbolic import Layout
@@ -68,7 +68,7 @@ class _Front(NamedTuple):
     dimensions: Indices  # BLAS takes its integers by address.
 
 
-@kernel
+@monomorphic_kernel
 def factor(
     begin: int,
     end: int,

@@ -15,7 +15,7 @@ import numpy as np
 
 from equilib._support.arrays import Indices, Mask
 from equilib._support.csr import INDEX
-from equilib._support.jit import kernel, library
+from equilib._support.jit import kernel, library, monomorphic_kernel
 from equilib._support.memory import fits
 from equilib._support.signals import handlers_kept_from_metis
 from equilib.linsolvers.elimination.costs import COLUMN, DENSE_PRODUCT, Split
@@ -164,7 +164,7 @@ def _widest_level(starts: Indices, neighbours: Indices, seen: Mask, queue: Indic
     return widest
 
 
-@kernel
+@monomorphic_kernel
 def _peel_trees(graph: Graph, done: Mask, degrees: Indices, queue: Indices) -> int:
     """Queue up nodes with at most one neighbour left, mark them done, and count them."""
     starts, neighbours, head, tail = graph.starts, graph.neighbours, 0, 0
@@ -189,7 +189,7 @@ def _peel_trees(graph: Graph, done: Mask, degrees: Indices, queue: Indices) -> i
     return tail
 
 
-@kernel
+@monomorphic_kernel
 def _restrict(graph: Graph, nodes: Indices, place: Indices, starts: Indices, kept: Indices) -> None:
     """The graph among these nodes."""
     for k in range(len(nodes)):

@@ -7,13 +7,13 @@ import numpy as np
 
 from equilib._support.arrays import Vector
 from equilib._support.csr import INDEX
-from equilib._support.jit import kernel
+from equilib._support.jit import monomorphic_kernel
 from equilib.linsolvers.elimination.fronts import Fronts
 from equilib.linsolvers.elimination.numeric import Factors
 from equilib.linsolvers.elimination.symbolic import Layout
 
 
-@kernel
+@monomorphic_kernel
 def forward(
     begin: int,
     end: int,
@@ -52,7 +52,7 @@ def forward(
                     target[i] -= value * row[i]
 
 
-@kernel
+@monomorphic_kernel
 def backward(
     begin: int, end: int, fronts: Fronts, layout: Layout, factors: Factors, x: Vector, out: Vector
 ) -> None:

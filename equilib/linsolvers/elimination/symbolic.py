@@ -11,7 +11,7 @@ import numpy as np
 
 from equilib._support.arrays import Indices, Mask
 from equilib._support.csr import INDEX
-from equilib._support.jit import kernel
+from equilib._support.jit import monomorphic_kernel
 from equilib._support.memory import require_indices, require_memory
 from equilib.linsolvers.elimination.fronts import Fronts, find_fronts
 from equilib.linsolvers.elimination.graph import Graph, Tree
@@ -79,7 +79,7 @@ def analyse(plan: Plan, absent: int) -> Analysis:
     return Analysis(layout, fronts, job_starts, sources, diagonal, panels, stack)
 
 
-@kernel
+@monomorphic_kernel
 def _count_entries(
     graph: Graph,
     tree: Tree,
@@ -131,7 +131,7 @@ def _count_entries(
     return panel_size
 
 
-@kernel
+@monomorphic_kernel
 def _list_entries(
     graph: Graph,
     tree: Tree,
