@@ -46,7 +46,7 @@ def with_residue_for_zero_bounds(game):
 INTERIOR = {
     "heavier shared rows": (problems.ev_charging, [3000], 13),
     "restart further inside": (convex_fit, [300], 19),
-    "damped second-order term": (linear_program, [26, 125, 141], 38),
+    "damped second-order term": (linear_program, [1, 156], 27),
     "far bounds at the start": (lambda s: linear_program(s, 0).replace(ub=1e14), [4, 5], 25),
     "refined polish": (linear_program, [26, 33, 90], 62),
     "hopeless polish ends": (linear_program, [116, 118, 119], 45),

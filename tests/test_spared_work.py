@@ -1,7 +1,10 @@
 """Work that a cold affine solve leaves out, since it could change nothing."""
 
+import pickle
+
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import equilib
 from equilib import AffineVI, problems
@@ -19,7 +22,30 @@ def test_a_polished_answer_is_judged_once(monkeypatch):
     verdicts = spy(monkeypatch, Judge, "examine")
     solution = equilib.solve(problems.market(50))
     assert solution.solved
-    assert len(verdicts) == len(solution.history)
+    assert len(verdicts) == 1
+
+
+@pytest.mark.parametrize("algorithm", ["pd-ipm", "log-ipm"])
+def test_a_history_read_later_is_the_one_that_a_callback_sees(algorithm):
+    solver, seen = equilib.Solver(game := problems.power(4), algorithm), []
+    solution = solver.solve()
+    solver.update(f=2 * game.f)
+    solver.solve()
+    equilib.solve(game, algorithm, callback=seen.append)
+    for history in solution.history, pickle.loads(pickle.dumps(solution)).history:
+        assert [r.iteration for r in history] == [p.iteration for p in seen]
+        assert [r.residual for r in history] == pytest.approx([p.residuals.worst for p in seen])
+
+
+def test_a_large_problem_keeps_every_fourth_point():
+    history = equilib.solve(problems.power(24)).history
+    assert [record.iteration for record in history][:3] == [1, 5, 9]
+
+
+def test_equations_without_bounds_take_one_factorisation():
+    W = sp.diags_array([-1.0, 3.0, -0.5], offsets=[-1, 0, 1], shape=(2000, 2000))
+    solution = equilib.solve(AffineVI(W, np.ones(2000), G=np.ones(2000), h=-1))
+    assert (solution.solved, solution.factorizations) == (True, 1)
 
 
 @pytest.mark.parametrize(("ub", "is_grouped"), [(10.0, False), (1e9, True), (np.inf, True)])

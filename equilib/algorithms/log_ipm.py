@@ -17,7 +17,8 @@ from equilib._support.arrays import Vector
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
 from equilib.algorithms.interior.barrier import Barrier
 from equilib.algorithms.interior.log_domain import LogDomainPoint
-from equilib.algorithms.interior.polish import FINAL_STEPS, WARM_STEPS, PolishSchedule, polish
+from equilib.algorithms.interior.polish import FINAL_STEPS, WARM_STEPS, polish
+from equilib.algorithms.interior.schedule import Schedule
 
 _LONG = 4.0  # On |dv|. From 5 up, mu can cycle where the rows are ill-conditioned.
 _PAPER_BOUND = 0.99  # Below 1, the multipliers r e^v (1 + dv) stay positive.
@@ -65,11 +66,10 @@ class LogDomainIPM(Algorithm):
     def _long_steps(self, task: Task) -> Iterator[Iterate]:
         barrier = Barrier.mehrotra_start(task, least=1.0)
         point = LogDomainPoint(barrier, _ACCURACY)
-        polishing = PolishSchedule(task, barrier.degree, self.polish)
+        schedule = Schedule(task, barrier, self.polish)
         while point.r > _EXHAUSTED:
             point.move(max(point.linearize(self.bound or _LONG)[1], 1 / _MOST_GROWTH))
-            yield Iterate(point.z, point.r**2 * task.vi.cost_unit)
-            yield from polishing.at(point.z, point.r**2)
+            yield from schedule.after_step(point.r**2)
 
     def _paper_steps(self, task: Task) -> Iterator[Iterate]:
         point = LogDomainPoint(_paper_start(task), _PAPER_ACCURACY)

@@ -8,12 +8,14 @@ from collections.abc import Iterator
 from math import inf
 from typing import ClassVar
 
+import numpy as np
 from pydantic import Field
 
 from equilib._support.arrays import Vector
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
 from equilib.algorithms.interior.barrier import Barrier
-from equilib.algorithms.interior.polish import FINAL_STEPS, WARM_STEPS, PolishSchedule, polish
+from equilib.algorithms.interior.polish import FINAL_STEPS, WARM_STEPS, polish
+from equilib.algorithms.interior.schedule import Schedule
 
 _TO_BOUNDARY = 0.99  # The share of the way that a step goes.
 # Steps are short if the solution lies far beyond the start, so the method restarts further inside.
@@ -39,26 +41,27 @@ class PrimalDualIPM(Algorithm):
         vi = task.vi
         if task.start is not None and self.polish:
             yield from polish(task, task.start, WARM_STEPS)
+        elif self.polish and not np.any(np.isfinite([vi.lower, vi.upper]) & (vi.lower < vi.upper)):
+            yield from polish(task, vi.project(np.zeros(vi.size)), 1)  # There is nothing to guess.
         point, shifts = Barrier.mehrotra_start(task, _START_SHIFTS[0]), list(_START_SHIFTS[1:])
         lengths: list[float] = []
-        polishing = PolishSchedule(task, point.degree, self.polish)
+        schedule = Schedule(task, point, self.polish)
         least, idle = inf, 0
         while True:
             value = vi.operator(point.z)
             if shifts and len(lengths) >= _WINDOW and sum(lengths[-_WINDOW:]) < _WINDOW * _SHORT:
                 point.shift_inside(value, shifts.pop(0))
                 lengths = []
-                polishing.restart()
+                schedule.restart()
             point.factor()
             dz, longest = point.predictor_corrector(value, self.correctors)
             lengths.append(min(1.0, _TO_BOUNDARY * longest))
             point.take_step(dz, lengths[-1])
             mu = point.mu
-            yield Iterate(point.z, mu * vi.cost_unit)
+            yield from schedule.after_step(mu)
             least, idle = (mu, 0) if mu < least / 2 else (least, idle + 1)
             if least < _ROUNDING and idle >= _IDLE:
                 return
-            yield from polishing.at(point.z, mu)
 
     def finish(self, task: Task, z: Vector, rest: Iterator[Iterate]) -> Iterator[Iterate]:
         return polish(task, z, FINAL_STEPS) if self.polish else iter(())

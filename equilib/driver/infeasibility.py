@@ -17,11 +17,10 @@ from equilib.kkt.certificate_search import checked, find_certificate, is_feasibl
 from equilib.kkt.newton_system import NewtonSystem
 from equilib.kkt.paired_rows import with_paired_rows, without_paired_rows
 from equilib.kkt.points import Point
-from equilib.kkt.rays import RaySearch
+from equilib.kkt.rays import RUNAWAY_GROWTH, RUNAWAY_NORM, RaySearch
 from equilib.status import Status, Stop
 from equilib.verdict.certificates import Certificate, rests_on_data
 
-_FIRST_LOOK, _BETWEEN_LOOKS = 1e4, 30.0  # The norm of z in scaled units, and then its growth.
 _LAST_CUTS = 1e-3, 1e-6, 1e-9  # Guesses at which entries have stayed behind, beside the largest.
 _INTERIOR_STEPS = 60  # Most that diverge have done so after 25.
 _FAR = 50.0  # In scaled units. Further out, rounding can hide what would show nearer in.
@@ -39,7 +38,7 @@ class CertificateSearch:
     def watch(self, vi: BoxVI, iterate: Iterate, point: Point) -> None:
         """Look at an iterate that is running away. Unless it shows a ray, that costs little."""
         z, ray = iterate.z, iterate.ray
-        is_leaving = ray is not None or point.norm > _FIRST_LOOK
+        is_leaving = ray is not None or point.norm > RUNAWAY_NORM
         if not (is_leaving and vi.is_affine) or self._is_ruled_out(vi):
             return
         prover = self._prover_for(vi)
@@ -88,14 +87,14 @@ class _Looks:
     """When to look at the iterates of one run."""
 
     def __init__(self) -> None:
-        self._next = _FIRST_LOOK
+        self._next = RUNAWAY_NORM
 
     def due(self, z: Vector) -> float:
         """0, unless z has grown enough. Then the cut that lies midway between 1 and its norm."""
         norm = float(abs(z).max())
         if not self._next < norm < np.inf:
             return 0.0
-        self._next = _BETWEEN_LOOKS * norm
+        self._next = RUNAWAY_GROWTH * norm
         return float(max(norm**-0.5, _LAST_CUTS[-1]))
 
 
@@ -118,7 +117,7 @@ class _Prover:
 
     def by_any_means(self, last: Vector | None) -> Certificate | None:
         vi = self.vi
-        if last is not None and _FIRST_LOOK < abs(last).max() < np.inf:
+        if last is not None and RUNAWAY_NORM < abs(last).max() < np.inf:
             for cut in _LAST_CUTS:
                 if found := self.from_iterate(last, cut) or self._conflict(last, cut, False):
                     return found

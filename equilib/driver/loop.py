@@ -1,6 +1,7 @@
 """The main loop: it draws one algorithm's iterates, within the limits, and has them judged."""
 
 from collections.abc import Iterator
+from math import inf
 from traceback import walk_tb
 from typing import Any
 
@@ -24,8 +25,6 @@ _FAILURES = (
 )
 _OURS = {"equilib", "numpy", "scipy", "numba"}
 _NEAR = 10.0  # Tolerances. One step gains at least this factor.
-_COSTLY_ENTRIES = 20_000  # With fewer in the matrix, a verdict takes well under a millisecond.
-_MAX_SKIPS = 4  # A stall shows only in points that are judged.
 _ROUNDING = 1e-15
 
 
@@ -62,10 +61,12 @@ class Loop:
                 task.max_steps = 1 if watched else self._max_iter - monitor.iterations
                 if (iterate := self._draw()) is None:
                     return
-                is_due = monitor.iterations >= due and (watched or self._may_pass(iterate))
-                if is_due or monitor.iterations >= self._max_iter:
+                is_wanted = watched or iterate.deferred is None or iterate.deferred.is_promising
+                if monitor.iterations >= min(due if is_wanted else inf, self._max_iter):
                     due = monitor.iterations + every
                     yield self._judge(iterate)
+                elif not is_wanted and task.vi.is_affine:
+                    monitor.postpone(task.vi, iterate)
         except Stop as stop:
             if stop.status in _FAILURES:
                 raise
@@ -92,19 +93,6 @@ class Loop:
         if iterate.deferred is not None:
             self._monitor.show_progress(self._algorithm.name, iterate.deferred.error)
         return iterate
-
-    def _may_pass(self, iterate: Iterate) -> bool:
-        """False spares a costly verdict: the method itself says so, or mu is still too large."""
-        history, task = self._monitor.history, self._task
-        if iterate.deferred is not None:
-            return iterate.deferred.is_promising
-        if self.point is None or iterate.polished or not task.vi.is_affine:
-            return True
-        if len(task.vi.matrix.entries.values) < _COSTLY_ENTRIES or not history[-1].mu > iterate.mu:
-            return True
-        gap = self.point.errors.complementarity * iterate.mu / history[-1].mu
-        skipped = self._monitor.iterations - history[-1].iteration
-        return not gap > _NEAR * task.tol or skipped >= _MAX_SKIPS
 
     def _judge_last(self) -> None:
         if self._unjudged is not None:

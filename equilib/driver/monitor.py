@@ -4,14 +4,20 @@ from math import inf
 
 from equilib._support.jit import clock
 from equilib._support.terminal import show_line
+from equilib.algorithms import Iterate
 from equilib.driver import messages
+from equilib.driver.history import Entry, Unjudged, judged
 from equilib.driver.settings import Settings
 from equilib.driver.solution import Progress, Record
+from equilib.kkt.box_vi import BoxVI
 from equilib.kkt.points import Point
+from equilib.problems.vi import VI
 from equilib.status import Status
 from equilib.verdict.certificates import Certificate
 
 _QUIET_SECONDS = 1.0  # A shorter solve is over before anyone could read its progress.
+# From so many entries in the matrix, the history keeps only every so many unjudged points.
+_LARGE, _THINNING = 20_000, 4
 
 
 class Terminated(Exception):
@@ -28,7 +34,7 @@ class Monitor:
         self.settings, self._began = settings, began
         self.deadline = inf if settings.time_limit is None else began + settings.time_limit
         self.iterations, self._shows_progress = 0, False
-        self.history: list[Record] = []
+        self.history: list[Entry] = []
         self.best: Point | None = None
         self.left_a_call_running = False  # It may still write to the solve's workspace.
 
@@ -52,10 +58,28 @@ class Monitor:
     def record(self, point: Point, mu: float) -> None:
         """Offer the point, and enter it in the history."""
         self.offer(point)
-        self.history.append(Record(self.iterations, *point.residuals, mu, self.seconds))
+        last = self.history[-1] if self.history else None
+        if isinstance(last, Unjudged) and last.iteration == self.iterations:
+            self.history.pop()
+        self.history.append(record := Record(self.iterations, *point.residuals, mu, self.seconds))
         count = len(self.history)
         if self.settings.verbose and (count <= 50 or count % 10 ** len(str(count // 100)) == 0):
-            print(messages.table_row(self.history[-1]), flush=True)
+            print(messages.table_row(record), flush=True)
+
+    def postpone(self, vi: BoxVI, iterate: Iterate) -> None:
+        """Enter the iterate in the history without a verdict."""
+        if len(vi.matrix.entries.values) < _LARGE or self.iterations % _THINNING == 1:
+            assert iterate.deferred is not None
+            iterate.deferred.write()
+            z = vi.to_user(iterate.z)
+            z[: vi.n] += 0.0 if vi.origin is None else vi.origin
+            self.history.append(Unjudged(self.iterations, z, iterate.mu, self.seconds))
+
+    def judge_postponed(self, problem: VI) -> None:
+        """After a failure, when any point may be the best."""
+        for place, record, point in judged(self.history, problem, self.settings.tol):
+            self.history[place] = record
+            self.offer(point)
 
     def call_back(self, point: Point) -> None:
         """Show the point last recorded to the callback, which may end the solve."""

@@ -1,12 +1,13 @@
 """The Solution: the best point, with the status that the verdict on it allows."""
 
+from functools import partial
 from math import isfinite
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from equilib.algorithms import Algorithm, Need, Task
-from equilib.driver import messages
+from equilib.driver import history, messages
 from equilib.driver.monitor import Monitor
 from equilib.driver.solution import Solution
 from equilib.kkt.points import Point, assess
@@ -25,6 +26,8 @@ class Outcome(NamedTuple):
 
 def report(outcome: Outcome, task: Task, monitor: Monitor) -> Solution:
     vi, newton, problem = task.vi, task.newton, task.vi.problem
+    if not (monitor.is_solved or outcome.certificate or outcome.status is Status.TIME_LIMIT):
+        monitor.judge_postponed(problem)
     best = monitor.best or assess(
         vi, np.zeros(vi.size) if task.start is None else task.start, task.tol
     )
@@ -33,6 +36,9 @@ def report(outcome: Outcome, task: Task, monitor: Monitor) -> Solution:
     if linsolver is None and Need.LINSOLVER in outcome.algorithm.needs:
         linsolver = newton.planned_linsolver()
     is_defined = isfinite(best.residuals.worst)
+    # A user's own function may change what it returns, so its costs cannot wait to be read.
+    costs: Any = partial(problem.costs, best.x.copy())
+    costs = costs() if is_defined and not vi.is_affine else costs
     return Solution(
         status,
         message,
@@ -49,10 +55,10 @@ def report(outcome: Outcome, task: Task, monitor: Monitor) -> Solution:
         newton.factorizations,
         vi.evaluations.count,
         monitor.seconds,
-        tuple(monitor.history),
+        history.deferred(monitor.history, problem, task.tol),
         outcome.certificate,
         problem.players,
-        problem.costs(best.x) if is_defined else None,
+        costs if is_defined else None,
         **problem._views(best.x, best.y) if is_defined and not outcome.certificate else {},
     )
 

@@ -1,11 +1,12 @@
 """What a solve returns."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from equilib._support.arrays import Vector
+from equilib._support.lazy import LazyField
 from equilib.problems.players import Players
 from equilib.status import Status
 from equilib.verdict.certificates import Certificate
@@ -13,8 +14,6 @@ from equilib.verdict.residuals import Residuals
 
 if TYPE_CHECKING:
     from equilib.roads.traffic import Traffic
-
-T = TypeVar("T")
 
 _SHOWN = 6  # Entries or rows, so that a printed solution fits on one screen.
 
@@ -58,21 +57,6 @@ class Progress(NamedTuple):
     seconds: float
 
 
-class _Deferred(Generic[T]):
-    """A field that may be given as a function, which is called when the field is first read."""
-
-    def __set_name__(self, _: type, name: str) -> None:
-        self._name = name
-
-    def __get__(self, owner: Any, _: Any = None) -> T | None:
-        if owner is not None and callable(value := vars(owner).get(self._name)):
-            vars(owner)[self._name] = value()
-        return None if owner is None else vars(owner).get(self._name)
-
-    def __set__(self, owner: Any, value: Any) -> None:
-        vars(owner)[self._name] = value
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution:
     """The outcome of a solve, with the best point found.
@@ -107,14 +91,15 @@ class Solution:
     factorizations: int = 0
     evaluations: int = 0
     seconds: float = 0.0
-    history: tuple[Record, ...] = ()
+    history: LazyField[tuple[Record, ...]] = LazyField(())
     certificate: Certificate | None = None
     players: Players | None = None
-    player_costs: _Deferred[Vector] = _Deferred()
-    traffic: _Deferred["Traffic"] = _Deferred()
+    player_costs: LazyField[Vector | None] = LazyField(None)
+    traffic: LazyField["Traffic | None"] = LazyField(None)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"player_costs": self.player_costs, "traffic": self.traffic}
+        lazy = ("history", "player_costs", "traffic")
+        return vars(self) | {name: getattr(self, name) for name in lazy}
 
     @property
     def solved(self) -> bool:

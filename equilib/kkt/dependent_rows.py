@@ -13,6 +13,7 @@ from equilib.kkt.newton_system import FIXED, NewtonSystem
 _REGULARIZATION = 1e-8  # The root of rounding: as much of it is lost as is let through.
 _PASSES = 2  # One leaves as much as d of what is not in the null space; two, only rounding.
 _NULL = 1e-7  # Forces that cancel this well do so exactly, as far as those factors can tell.
+_PROBE = np.arange(1009) ** 2 * 40503 % 1009 / 504 - 1
 
 
 def are_repeated(vi: BoxVI) -> bool:
@@ -44,9 +45,10 @@ def with_least_multipliers(vi: BoxVI, newton: NewtonSystem, z: Vector) -> Vector
             v = rows * newton.solve_unrefined(newton.diagonal * rows * v)
         return v
 
-    null, movable = null_part(rows * probe(vi.size))[vi.n :], (vi.lower < vi.upper)[: vi.n]
-    force, terms = (null @ vi.rows)[movable], (abs(null) @ abs(vi.rows))[movable]
-    if not abs(force).sum() < _NULL * terms.sum():
+    null, entries = np.pad(null_part(rows * probe(vi.size)), (0, vi.matrix.r)), vi.matrix.entries
+    force, terms = entries.times(null), entries._replace(values=abs(entries.values)).times(abs(null))
+    movable = np.flatnonzero((vi.lower < vi.upper)[: vi.n])
+    if not abs(force[movable]).sum() < _NULL * terms[movable].sum():
         return None
     return z - null_part(z)
 
@@ -57,4 +59,4 @@ def _live_equalities(vi: BoxVI) -> Mask:
 
 def probe(size: int) -> Vector:
     """A fixed right-hand side that is as good as a random one, and cheaper to make."""
-    return np.arange(size) ** 2 * 40503 % 1009 / 504 - 1
+    return np.resize(_PROBE, size)

@@ -30,7 +30,6 @@ _MOST_KEPT_RHO = 1e-6  # A larger one would slow down all later steps.
 _REFINEMENTS = 8  # Each must halve the error, and most gain several digits.
 _FLAWLESS = 1e-12  # A relative residual that is only rounding.
 _POOR = 1e-4  # A relative residual above this, after refinement, means that the factors are bad.
-_MARGIN = 100  # By which a residual must beat its tolerance, to spare the next one its check.
 _RHO_BIAS_HIGH = 1e-5  # rho dz is felt once it is this large, relative to the right-hand side.
 _NEARLY_FELT, _RHO_BIAS_LOW = 0.1, 1e-3  # Shares of that. They lie one _RHO_STEP apart.
 _RHO_SHARE, _GMRES_STEPS = 1e-6, 20  # For solving with less rho than was factored.
@@ -60,6 +59,7 @@ class NewtonSystem:
         """Go on with the same solve in other units."""
         self._vi, self._least_rho, self._flawless = vi, _LEAST_RHO, False
         self._safe_rho = _LEAST_RHO
+        self.rho_is_felt = False  # Whether even the least rho held back the last step.
         self._matrix, self.is_factored = vi.matrix, False
         self._rescaling: Vector | None = None
 
@@ -161,6 +161,7 @@ class NewtonSystem:
         if self._regularization or not error < _POOR:
             return step, error
         felt = self._rho * length / (_RHO_BIAS_HIGH * norm + _ROUNDING * len(rhs))
+        self.rho_is_felt = felt > 1 and self._rho == _LEAST_RHO
         if felt > _NEARLY_FELT:
             self._least_rho = max(self._least_rho / _RHO_STEP, self._safe_rho)
         elif refinements and felt < _RHO_BIAS_LOW and self._rho < _MILD_RHO:
@@ -180,9 +181,9 @@ class NewtonSystem:
             if new_error < error:
                 best, error = step, new_error
             if error <= tolerance or slowing:
-                # Factors that were this accurate at once need no check on later right-hand sides.
-                self._trusted = count == 0 and error <= tolerance / _MARGIN
-                self._flawless = self._trusted and error <= _FLAWLESS < tolerance / _MARGIN**2
+                # Factors that were accurate at once need no check on later right-hand sides.
+                self._trusted = count == 0 and error <= tolerance
+                self._flawless = self._trusted and error <= _FLAWLESS < _POOR * tolerance
                 return best, error, count
             step = step + self._apply_factors(residual, tolerance / error)[0]
         return best, error, _REFINEMENTS

@@ -28,6 +28,8 @@ from equilib.kkt.presolve import postsolve_multipliers
 from equilib.linsolvers.matrix import KKTMatrix
 from equilib.verdict.certificates import Certificate
 
+# An iterate may be leaving along a ray once its scaled norm is this, and whenever it has so grown.
+RUNAWAY_NORM, RUNAWAY_GROWTH = 1e4, 30.0
 _PROXIMAL = 1e-10  # The equations are singular by design.
 _GUESSES, _REFINEMENTS = 5, 8  # A good guess needs one or two, and a step gains several digits.
 _ROUNDING, _NOISE = 1e-15, 1e-13  # Of the ray's largest entry: a last step, and a rounded zero.

@@ -84,7 +84,9 @@ class _LDU(Factorization):
         return self._solve(self._factors, contiguous(rhs))
 
     def solve_transposed(self, rhs: Vector, tolerance: float) -> Vector:
-        return flip(self._solve(self._factors.transposed(), flip(contiguous(rhs), self._n)), self._n)
+        return flip(
+            self._solve(self._factors.transposed(), flip(contiguous(rhs), self._n)), self._n
+        )
 
     def _solve(self, factors: Factors, rhs: Vector) -> Vector:
         data = self._analysis.fronts, self._analysis.layout, factors, self._x

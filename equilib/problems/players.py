@@ -2,8 +2,8 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any, Literal, NamedTuple
 
@@ -12,6 +12,7 @@ import numpy as np
 from equilib._support.arrays import Indices, Mask, Matrix, Vector, as_vector
 from equilib._support.csr import Csr
 from equilib._support.jit import allocating_kernel
+from equilib._support.lazy import LazyField
 from equilib.errors import InvalidProblem
 
 
@@ -38,7 +39,7 @@ class Players:
 
     sizes: Indices
     given_names: tuple[str, ...] | None = None
-    shared: tuple[SharedRows, ...] = ()
+    shared: LazyField[tuple[SharedRows, ...]] = LazyField(())
     weights: Vector | None = None
 
     @staticmethod
@@ -84,6 +85,11 @@ class Players:
 
     def for_rows(self, A: Matrix, G: Matrix) -> "Players":
         """These players, with each shared row of A and G that has no name named by its place."""
+        named = Players(self.sizes, self.given_names, self.shared)  # Keeps no earlier matrices.
+        shared = partial(named._shared_rows, A, G)
+        return Players(self.sizes, self.given_names, shared, self.weights)
+
+    def _shared_rows(self, A: Matrix, G: Matrix) -> tuple[SharedRows, ...]:
         matrices: dict[Literal["A", "G"], Matrix] = {"A": A, "G": G}
         shared = [
             group
@@ -98,7 +104,7 @@ class Players:
                     unnamed[group.start : group.stop] = False
             rows = np.flatnonzero(unnamed).tolist()
             shared += [SharedRows(f"{key}[{row}]", key, row, row + 1) for row in rows]
-        return replace(self, shared=tuple(shared))
+        return tuple(shared)
 
 
 def checked_names(argument: str, names: Sequence[str]) -> tuple[str, ...]:

@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from equilib._support.arrays import Vector
+from equilib._support.arrays import Indices, Vector
 from equilib._support.thread_pool import parallel_for
 from equilib.algorithms.base import Task
 from equilib.algorithms.interior import barrier_kernels as kernels
@@ -119,6 +119,14 @@ class Barrier:
     def set_target(self, mu: float, second_order: float) -> None:
         """Aim at mu, less a share of the error that the last direction's linearisation made."""
         self._over(kernels.set_target, self.pairs, mu, second_order)
+
+    def guess_active_set(self) -> tuple[Indices, int, int]:
+        """After a step: the sides, and the counts of undecided unknowns, as `guess_sides` says."""
+        slopes = self.vi.judge.equations(None).structure.root_slope
+        sides = np.empty(len(self.z), np.int8)
+        counts = self._over(kernels.guess_sides, self.pairs, self._diagonal, slopes, sides)
+        undecided, linear = map(sum, zip(*counts, strict=True))
+        return sides, undecided, linear
 
     def take_step(self, dz: Vector, length: float) -> None:
         self.mu = sum(self._over(kernels.take_step, self.z, dz, self.pairs, length)) / self.degree

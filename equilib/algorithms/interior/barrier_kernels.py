@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from equilib._support.arrays import Vector
+from equilib._support.arrays import Indices, Vector
 from equilib._support.csr import Csr
 from equilib._support.jit import monomorphic_kernel
 
@@ -170,3 +170,23 @@ def take_step(first: int, last: int, z: Vector, dz: Vector, pairs: Pairs, length
             dual[i] += length * d_dual[i]
             total += slack[i] * dual[i]
     return total
+
+
+@monomorphic_kernel
+def guess_sides(
+    first: int, last: int, pairs: Pairs, before: Vector, slopes: Vector, sides: Indices
+) -> tuple[int, int]:
+    """A bound is active if dual / slack would exceed 1 after three more steps like the last.
+
+    That is Tapia's indicator, weighed against the plain one. `before` is the last step's diagonal.
+    Return at how many unknowns the two disagree, and how many of those have no slope of their own.
+    """
+    slack, dual, undecided, linear = pairs.slack, pairs.dual, 0, 0
+    for i in range(np.uint64(first), np.uint64(last)):
+        below, above = dual[0, i] / slack[0, i], dual[1, i] / slack[1, i]
+        now = below + above
+        trend = now / before[i]
+        sides[i] = (now * trend**3 > 1) * (1 if above > below else -1)
+        if (now > 1) != (trend > 1):
+            undecided, linear = undecided + 1, linear + (i >= len(slopes) or slopes[i] == 0)
+    return undecided, linear

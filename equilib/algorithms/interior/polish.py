@@ -16,23 +16,22 @@ from equilib.algorithms.base import Iterate, Task
 from equilib.kkt.newton_system import FIXED
 from equilib.status import Stop
 
-# The most steps: from a user's start, between interior-point steps, and after the last of those.
-WARM_STEPS, _EARLY_STEPS, FINAL_STEPS = 10, 8, 4
+WARM_STEPS, FINAL_STEPS = 10, 4  # The most: from a user's start, and after a method's last step.
 _PROXIMAL = 1e-9  # A wrong guess can leave the equations singular.
 _ACCURACY = 1e-4  # Enough to show the next guess. Only the last one is refined.
-_REFINEMENTS = 5  # Each must halve the step, and most gain several digits.
+_REFINEMENTS = 12  # Each must halve the step, and most gain several digits.
+_BLIND_REFINEMENTS = 4
 _NOISE = 1e-12  # A bound or a sign violated by less than this does not change the guess.
 _EXACT, _ROUNDING, _CONVERGED = 1e-17, 1e-16, 1e-15  # Errors below, at and just above rounding.
 _PROGRESS = 0.8  # A step must cut the number of changes to about this share.
-_FEW = 8  # Among so few changes, a rise says nothing.
+_FEW, _IDLE = 8, 2  # Among so few changes a rise says nothing, until it has come so often.
 _BLOWN_UP, _HARMLESS = 1e3, 1e-5  # An error grown by this factor, from at least this, is hopeless.
-_TRIES = 3  # Each costs factorisations, so there are only so many before the end.
-_BETWEEN_TRIES = 1e-4  # mu must fall by this factor: two or three iterations.
-_EASY_DROP, _EASY_PAIRS, _EASY_ROWS = 1e2, 3000, 0.1  # See PolishSchedule.
 
 
-def polish(task: Task, z: Vector, max_steps: int, mu: float = np.nan) -> Iterator[Iterate]:
-    """Active-set steps from z, while each changes fewer guesses than the one before.
+def polish(
+    task: Task, z: Vector, max_steps: int, mu: float = np.nan, guess: Indices | None = None
+) -> Iterator[Iterate]:
+    """Active-set steps from z and any first `guess`, while each changes fewer than the one before.
 
     Only points that improve on z, and may be solutions, are yielded. A verdict costs about as much
     as an affine step, so a point whose guess still changes waits to see if a later one settles.
@@ -40,13 +39,15 @@ def polish(task: Task, z: Vector, max_steps: int, mu: float = np.nan) -> Iterato
     vi, newton, z = task.vi, task.newton, z.copy()
     sides, diagonal = np.zeros(vi.size, np.int8), np.empty(vi.size)
     _, least = _guess_active_set(z, vi.operator(z), vi.lower, vi.upper, sides, 0.0)
-    fewest, hopeless = np.inf, _BLOWN_UP * max(least, _HARMLESS)
+    sides = sides if guess is None else guess
+    fewest, idle, hopeless = np.inf, 0, _BLOWN_UP * max(least, _HARMLESS)
+    proximal = 0.0 if guess is not None and newton.rho_is_felt else _PROXIMAL
     waiting: Iterate | None = None
     for _ in range(max_steps):
         _fix_active(sides, vi.lower, vi.upper, z, diagonal)
         try:
             vi.linearize(z)
-            newton.factor(diagonal, _PROXIMAL)
+            newton.factor(diagonal, proximal)
             z -= (step := newton.solve(vi.operator(z), _ACCURACY))
             value = vi.operator(z)
             changes, error = _guess_active_set(z, value, vi.lower, vi.upper, sides, _NOISE)
@@ -59,7 +60,15 @@ def polish(task: Task, z: Vector, max_steps: int, mu: float = np.nan) -> Iterato
             waiting = Iterate(z.copy(), mu) if changes and vi.is_affine else None
             if waiting is None:
                 yield Iterate(z, mu, polished=settled)
+        if settled and guess is not None:  # It has failed its verdict, or this would not run.
+            # Where multipliers drift, the steps stop shrinking before the error does.
+            for _ in range(_BLIND_REFINEMENTS):
+                z -= newton.solve_unrefined(vi.operator(z))
+            yield Iterate(z, mu, polished=True)
         if settled or changes > max(_PROGRESS * fewest + 2, _FEW) or not error < hopeless:
+            break
+        idle = 0 if changes < fewest else idle + 1
+        if idle == _IDLE and guess is not None:  # An interior step does more than a cycle.
             break
         fewest, least = min(fewest, changes), min(least, error)
     if waiting is not None:
@@ -75,29 +84,6 @@ def _refine(task: Task, z: Vector, value: Vector, before: float) -> None:
         if not (length < before / 2 and length * length > _ROUNDING * before):
             break
         before, value = length, task.vi.operator(z)
-
-
-class PolishSchedule:
-    """When an interior-point method should try to finish on a guessed active set.
-
-    In general, once all products add up to what one was at first. A small problem with few rows is
-    far from a vertex, so a rough guess is not over-determined, and does as well.
-    """
-
-    def __init__(self, task: Task, pairs: float, wanted: bool) -> None:
-        self._task, self._left, self._below = task, _TRIES * wanted, 0.0
-        is_easy = task.vi.size - task.vi.n <= _EASY_ROWS * task.vi.n and pairs <= _EASY_PAIRS
-        self._drop = _EASY_DROP if is_easy else max(1 / _BETWEEN_TRIES, pairs)
-
-    def restart(self) -> None:
-        """mu has been raised, so its fall is to be measured afresh."""
-        self._below = 0.0
-
-    def at(self, z: Vector, mu: float) -> Iterator[Iterate]:
-        self._below = self._below or mu / self._drop
-        if self._left and mu < self._below:
-            self._below, self._left = _BETWEEN_TRIES * mu, self._left - 1
-            yield from polish(self._task, z, _EARLY_STEPS, mu * self._task.vi.cost_unit)
 
 
 @kernel
