@@ -58,16 +58,18 @@ def _address_space() -> float:
         return inf
     import resource
 
+    limits = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    if all(limit == resource.RLIM_INFINITY for limit in limits):
+        return inf
     used = [0] * 6
     with suppress(OSError):
         used = [
             int(pages) * resource.getpagesize()
             for pages in Path("/proc/self/statm").read_text().split()
         ]
-    limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
     left = (
         limit - taken
         for limit, taken in zip(limits, (used[0], used[5]), strict=True)
         if limit != resource.RLIM_INFINITY
     )
-    return 0.75 * max(min(left, default=inf), 0)
+    return 0.75 * max(min(left), 0)

@@ -46,7 +46,10 @@ def with_least_multipliers(vi: BoxVI, newton: NewtonSystem, z: Vector) -> Vector
         return v
 
     null, entries = np.pad(null_part(rows * probe(vi.size)), (0, vi.matrix.r)), vi.matrix.entries
-    force, terms = entries.times(null), entries._replace(values=abs(entries.values)).times(abs(null))
+    force, terms = (
+        entries.times(null),
+        entries._replace(values=abs(entries.values)).times(abs(null)),
+    )
     movable = np.flatnonzero((vi.lower < vi.upper)[: vi.n])
     if not abs(force[movable]).sum() < _NULL * terms[movable].sum():
         return None

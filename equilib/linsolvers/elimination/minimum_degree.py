@@ -14,9 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from equilib._support.arrays import Indices
+from equilib._support.csr import INDEX
 from equilib._support.jit import inlined_kernel, monomorphic_kernel
 
-_NONE = -1
+_NONE = INDEX(2**32 - 1)
+_ZERO, _ONE = np.uint64(0), np.uint64(1)  # Unsigned indices spare numba its test for negative ones.
 _ABSORBED = 0  # The mark of an element that lies within a later one.
 
 
@@ -45,23 +47,23 @@ class _Buckets(NamedTuple):
 
 def minimum_degree(starts: Indices, neighbours: Indices) -> Indices:
     """An order for a symmetric graph without loops. `neighbours` is overwritten."""
-    size = len(starts) - 1
+    size, starts = len(starts) - 1, starts.view(INDEX)
     # The quotient graph never outgrows the first one. More space saves compacting it.
-    cliques = np.empty(len(neighbours) + 2 * size, np.int32)
-    start, length = starts[:-1].astype(np.int64), np.diff(starts)
-    elements, weight, degree = np.zeros(size, np.int32), np.ones(size, np.int32), length.copy()
-    by_node = start, length, elements, weight, degree, np.arange(size, dtype=np.int32)
-    graph = _Graph(neighbours, cliques, np.ones(size, np.int64), *by_node)
-    pivots, order = np.empty((2, size), np.int32)
-    _eliminate(graph, _Buckets(*np.full((4, size), _NONE, np.int32)), pivots, order)
+    cliques = np.empty(len(neighbours) + 2 * size, INDEX)
+    start, length = starts[:-1].copy(), starts[1:] - starts[:-1]
+    elements, weight, degree = np.zeros(size, INDEX), np.ones(size, np.int32), length.copy()
+    by_node = start, length, elements, weight, degree, np.arange(size, dtype=INDEX)
+    graph = _Graph(neighbours.view(INDEX), cliques, np.ones(size, np.int64), *by_node)
+    pivots, order = np.empty((2, size), INDEX)
+    _eliminate(graph, _Buckets(*np.full((4, size), _NONE, INDEX)), pivots, order)
     return order
 
 
 @monomorphic_kernel
 def _eliminate(graph: _Graph, buckets: _Buckets, pivots: Indices, order: Indices) -> None:
     size, weight, degree = len(order), graph.weight, graph.degree
-    for i in range(size):
-        _insert(buckets, i, degree[i])
+    for node in range(size):
+        _insert(buckets, INDEX(node), degree[node])
     done, count, least, used, stamp = 0, 0, 0, 0, 2
     while done < size:
         while buckets.by_degree[least] == _NONE:
@@ -77,77 +79,85 @@ def _eliminate(graph: _Graph, buckets: _Buckets, pivots: Indices, order: Indices
         member = p
         for _ in range(-weight[p]):
             order[done], member, done = member, graph.next_merged[member], done + 1
-        weight[p], degree[p], length = 0, 0, 0
+        weight[p], total, length = 0, 0, 0
         for i in clique:
             if weight[i]:
                 weight[i], clique[length], length = -weight[i], i, length + 1
-                degree[p] += weight[i]
+                total += weight[i]
         for i in clique[:length]:
-            degree[i] = min(degree[i] + degree[p], size - done) - weight[i]
-            _insert(buckets, np.int64(i), degree[i])
+            degree[i] = min(degree[i] + total, size - done) - weight[i]
+            _insert(buckets, i, degree[i])
             least = min(least, degree[i])
-        graph.start[p], graph.length[p], used, count = used, length, used + length, count + 1
+        graph.start[p], graph.length[p], degree[p] = used, length, total
+        used, count = used + length, count + 1
 
 
 @inlined_kernel
 def _form_element(graph: _Graph, buckets: _Buckets, p: int, out: Indices) -> int:
     """L_p is the union of A_p and p's elements, which it absorbs. Return its length."""
-    weight, own, count = graph.weight, graph.lists[graph.start[p] :], 0
+    weight, start, length, count = graph.weight, graph.start, graph.length, _ZERO
     _remove(buckets, p, graph.degree[p])
-    weight[p] = -weight[p]
-    for k in range(graph.elements[p] + 1):
-        if k < graph.elements[p]:
-            e = own[k]
-            variables = graph.cliques[graph.start[e] : graph.start[e] + graph.length[e]]
+    weight[p], first_variable = -weight[p], start[p] + graph.elements[p]
+    for place in range(np.uint64(start[p]), first_variable + _ONE):
+        variables, at, end = graph.lists, place, start[p] + length[p]
+        if place < first_variable:
+            e = graph.lists[place]
+            variables, at, end = graph.cliques, np.uint64(start[e]), start[e] + length[e]
             graph.mark[e] = _ABSORBED
-        else:
-            variables = own[k : graph.length[p]]
-        for i in variables:
+        while at < end:
+            i, at = variables[at], at + _ONE
             if weight[i] > 0:
-                weight[i], out[count], count = -weight[i], i, count + 1
+                weight[i], out[count], count = -weight[i], i, count + _ONE
                 _remove(buckets, i, graph.degree[i])
-    return count
+    return np.int64(count)
 
 
 @inlined_kernel
 def _measure_elements(graph: _Graph, clique: Indices, stamp: int) -> None:
     mark = graph.mark
     for i in clique:
-        for e in graph.lists[graph.start[i] : graph.start[i] + graph.elements[i]]:
-            if mark[e] != _ABSORBED:
-                mark[e] = (mark[e] if mark[e] >= stamp else stamp + graph.degree[e]) + graph.weight[
-                    i
-                ]
+        at, end, weight = (
+            np.uint64(graph.start[i]),
+            graph.start[i] + graph.elements[i],
+            graph.weight[i],
+        )
+        while at < end:
+            e, at = graph.lists[at], at + _ONE
+            outside = mark[e] if mark[e] >= stamp else stamp + graph.degree[e]
+            mark[e] = outside + weight if mark[e] != _ABSORBED else _ABSORBED
 
 
 @inlined_kernel
 def _update_lists(graph: _Graph, buckets: _Buckets, p: int, clique: Indices, stamp: int) -> None:
-    """Replace all that L_p covers by p, and leave in `degree` what lies outside L_p."""
-    mark, weight = graph.mark, graph.weight
+    """Replace all that L_p covers by p, and leave in `degree` what lies outside L_p.
+
+    What a list keeps cannot be predicted, so its loops have no branches.
+    """
+    lists, mark, weight = graph.lists, graph.mark, graph.weight
     for i in clique:
-        own, outside, total, kept = graph.lists[graph.start[i] :], 0, 0, 0
-        for e in own[: graph.elements[i]]:
-            if mark[e] > stamp:
-                own[kept], kept, outside, total = e, kept + 1, outside + mark[e] - stamp, total + e
-            else:
-                mark[e] = _ABSORBED
-        elements = kept
-        for j in own[graph.elements[i] : graph.length[i]]:
-            if weight[j] > 0:
-                own[kept], kept, outside, total = j, kept + 1, outside + weight[j], total + j
+        at = kept = start = np.uint64(graph.start[i])
+        outside, total, end = 0, _ZERO, start + graph.elements[i]
+        while at < end:
+            e = lists[kept] = lists[at]
+            stays = mark[e] > stamp
+            outside, total = outside + stays * (mark[e] - stamp), total + e * np.uint64(stays)
+            mark[e], kept, at = stays * mark[e], kept + np.uint64(stays), at + _ONE
+        first_variable, end = kept, start + graph.length[i]
+        while at < end:
+            j = lists[kept] = lists[at]
+            stays = weight[j] > 0
+            outside, total = outside + stays * weight[j], total + j * np.uint64(stays)
+            kept, at = kept + np.uint64(stays), at + _ONE
         if outside == 0:  # To eliminate it along with p causes no fill.
             _merge(graph, p, i)
             continue
         # There is space for p, since the list has lost p itself or an element of p's.
-        own[kept] = own[elements]
-        own[elements] = p
-        graph.elements[i], graph.length[i] = elements + 1, kept + 1
-        graph.degree[i], key = min(graph.degree[i], outside), total % len(weight)
-        buckets.following[i], buckets.previous[i], buckets.by_hash[key] = (
-            buckets.by_hash[key],
-            key,
-            i,
-        )
+        lists[kept] = lists[first_variable]
+        lists[first_variable] = p
+        graph.elements[i], graph.length[i] = first_variable + _ONE - start, kept + _ONE - start
+        graph.degree[i], key = min(graph.degree[i], outside), INDEX(total) % INDEX(len(weight))
+        buckets.following[i], buckets.previous[i] = buckets.by_hash[key], key
+        buckets.by_hash[key] = i
 
 
 @inlined_kernel
@@ -157,17 +167,15 @@ def _merge_equals(graph: _Graph, buckets: _Buckets, clique: Indices, stamp: int)
     for first in clique:
         if graph.weight[first] == 0:
             continue
-        i, buckets.by_hash[buckets.previous[first]] = (
-            buckets.by_hash[buckets.previous[first]],
-            _NONE,
-        )
+        key = buckets.previous[first]
+        i, buckets.by_hash[key] = buckets.by_hash[key], _NONE
         while i != _NONE and following[i] != _NONE:
             for node in lists[start[i] : start[i] + length[i]]:
                 graph.mark[node] = stamp
             before, j = i, following[i]
             while j != _NONE:
                 same = length[j] == length[i]
-                for node in lists[start[j] : start[j] + length[j] * same]:
+                for node in lists[start[j] : start[j] + (length[j] if same else INDEX(0))]:
                     same &= graph.mark[node] == stamp
                 if same:
                     _merge(graph, i, j)
@@ -199,7 +207,7 @@ def _compact(graph: _Graph, elements: Indices) -> int:
 
 
 @inlined_kernel
-def _insert(buckets: _Buckets, i: int | np.int64, degree: int) -> None:
+def _insert(buckets: _Buckets, i: int | INDEX, degree: int) -> None:
     first = buckets.by_degree[degree]
     buckets.following[i], buckets.previous[i], buckets.by_degree[degree] = first, _NONE, i
     if first != _NONE:

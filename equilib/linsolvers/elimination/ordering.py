@@ -15,12 +15,13 @@ import numpy as np
 
 from equilib._support.arrays import Indices, Mask
 from equilib._support.csr import INDEX
-from equilib._support.jit import kernel, library, monomorphic_kernel
+from equilib._support.jit import kernel, library
 from equilib._support.memory import fits
 from equilib._support.signals import handlers_kept_from_metis
 from equilib.linsolvers.elimination.costs import COLUMN, DENSE_PRODUCT, Split
 from equilib.linsolvers.elimination.graph import Graph, Tree
 from equilib.linsolvers.elimination.minimum_degree import minimum_degree
+from equilib.linsolvers.elimination.reduction import reduced
 from equilib.linsolvers.matrix import KKTMatrix
 
 FACTORIZATIONS = 12  # In a typical solve.
@@ -108,16 +109,11 @@ def _coupling_nodes(matrix: KKTMatrix, degrees: Indices, most: int) -> Mask:
 
 
 def _ordered(graph: Graph, border: Mask, order_rest: _Orderer) -> Indices:
-    """Trees first, which cause no fill; then the rest; then the border."""
-    done, trees = border.copy(), np.empty(len(border), INDEX)
-    trees = trees[: _peel_trees(graph, done, np.zeros(len(border), INDEX), trees)]
-    rest = np.flatnonzero(~done)
+    """First the nodes of low degree; then the rest; then the border."""
+    first, rest, starts, neighbours = reduced(graph, border)
     if len(rest):
-        starts = np.zeros(len(rest) + 1, np.int32)
-        neighbours = np.empty(len(graph.neighbours) + 1, np.int32)
-        _restrict(graph, rest, np.zeros(len(border), INDEX), starts, neighbours)
-        rest = rest[order_rest(starts, neighbours[: starts[-1]])]
-    return np.concatenate([trees, rest, np.flatnonzero(border)])
+        rest = rest[order_rest(starts, neighbours)]
+    return np.concatenate([*first, rest, border.nonzero()[0]])
 
 
 def _minimum_degree(starts: Indices, neighbours: Indices) -> Indices:
@@ -162,41 +158,3 @@ def _widest_level(starts: Indices, neighbours: Indices, seen: Mask, queue: Indic
                         seen[other], queue[tail] = True, other
                         tail += 1
     return widest
-
-
-@monomorphic_kernel
-def _peel_trees(graph: Graph, done: Mask, degrees: Indices, queue: Indices) -> int:
-    """Queue up nodes with at most one neighbour left, mark them done, and count them."""
-    starts, neighbours, head, tail = graph.starts, graph.neighbours, 0, 0
-    for node in range(len(done)):
-        if not done[node]:
-            for edge in range(starts[node], starts[node + 1]):
-                degrees[node] += not done[neighbours[edge]]
-            if degrees[node] <= 1:
-                queue[tail] = node
-                tail += 1
-    while head < tail:
-        node = queue[head]
-        done[node] = True
-        head += 1
-        for edge in range(starts[node], starts[node + 1]):
-            other = neighbours[edge]
-            if not done[other]:
-                degrees[other] -= 1
-                if degrees[other] == 1:
-                    queue[tail] = other
-                    tail += 1
-    return tail
-
-
-@monomorphic_kernel
-def _restrict(graph: Graph, nodes: Indices, place: Indices, starts: Indices, kept: Indices) -> None:
-    """The graph among these nodes."""
-    for k in range(len(nodes)):
-        place[nodes[k]] = k + 1
-    count = 0
-    for k in range(len(nodes)):
-        for edge in range(graph.starts[nodes[k]], graph.starts[nodes[k] + 1]):
-            kept[count] = place[graph.neighbours[edge]] - 1
-            count += place[graph.neighbours[edge]] > 0
-        starts[k + 1] = count
