@@ -87,7 +87,7 @@ def as_limits(name: str, value: Any, size: int, absent: float, broadcast: bool =
         array = np.full(size, array)
     elif array.shape != (size,):
         array = as_flat(name, array, size)
-    if not np.abs(array).max(initial=0) < INFINITE:
+    if not norm_inf(array) < INFINITE:
         toward_absent = array if absent > 0 else -array
         allowed = toward_absent > -INFINITE
         if not allowed.all():
@@ -139,7 +139,7 @@ def _copy_csr(given: Any) -> Matrix:
     """scipy's constructor would spend longer on checks, already made here, than on copying."""
     matrix = sp.csr_array.__new__(sp.csr_array)
     # What the original remembers about being sorted may be out of date.
-    vars(matrix).update((key, v) for key, v in vars(given).items() if "has_" not in key)
+    matrix.__dict__ = {key: value for key, value in vars(given).items() if "has_" not in key}
     entries = given.indptr[-1]
     matrix.data, matrix.indptr = given.data[:entries].copy(), given.indptr.copy()
     matrix.indices = given.indices[:entries].astype(given.indptr.dtype)
@@ -154,7 +154,7 @@ def _has_valid_indices(matrix: Any) -> bool:
         return False
     if starts[0] != 0 or starts[-1] > min(len(indices), len(matrix.data)):
         return False
-    return not np.count_nonzero((indices < 0) | (indices >= limit))
+    return not len(indices) or 0 <= indices[indices.argmin()] <= indices[indices.argmax()] < limit
 
 
 def require_finite(name: str, array: Any) -> Any:
@@ -183,9 +183,15 @@ def _spell(number: float) -> str:
     return "NaN" if np.isnan(number) else f"{number:g}"
 
 
-def contiguous(vector: Any) -> Vector:
-    """The vector itself, or a copy if it is not laid out as kernels expect."""
-    return np.ascontiguousarray(vector, np.float64)
+def norm_inf(vector: Vector) -> float:
+    """The largest magnitude, or NaN. On a short vector, argmax takes a fraction of max's time."""
+    magnitudes = np.abs(vector)
+    return magnitudes.item(magnitudes.argmax()) if len(vector) else 0.0
+
+
+def contiguous(array: Any) -> Vector:
+    """The array itself, or a copy if it is not laid out as kernels expect."""
+    return np.ascontiguousarray(array, np.float64)
 
 
 def dense(matrix: Matrix) -> Vector:

@@ -5,13 +5,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from equilib._support.arrays import Indices, Matrix, Vector
+from equilib._support.arrays import Indices, Matrix, Vector, contiguous
 from equilib._support.jit import kernel, monomorphic_kernel
 from equilib._support.memory import require_indices
 
 # Unsigned indices spare numba its test for negative ones.
 INDEX = np.uint32
 _LONG_ROW = 16  # Entries. A shorter row is done before a vectorised loop has been set up.
+_NO_ENTRIES = np.empty(0, INDEX), np.empty(0)
 _REMEDY = "Keep any low-rank part in a LowRankUpdate."
 
 
@@ -27,9 +28,11 @@ class Csr(NamedTuple):
     def of(matrix: Matrix, keep_zeros: bool = False) -> "Csr":
         """From a dense array, whose zeros are dropped by default, or a canonical csr_array."""
         if isinstance(matrix, np.ndarray):
+            if not matrix.size:
+                return Csr(np.zeros(len(matrix) + 1, INDEX), *_NO_ENTRIES, matrix.shape[1])
             out = Csr.blank(len(matrix), matrix.shape[1], matrix.size)
-            return out.cut(_compress(matrix, keep_zeros, out)) if matrix.size else out
-        require_indices(matrix.nnz, "This matrix", _REMEDY)
+            return out.cut(_compress(contiguous(matrix), keep_zeros, out))
+        require_indices(len(matrix.data), "This matrix", _REMEDY)
         starts, columns = _unsigned(matrix.indptr), _unsigned(matrix.indices)
         return Csr(starts, columns, matrix.data, int(matrix.shape[1]))
 
@@ -127,7 +130,7 @@ def multiply_through(matrix: Csr, z: Vector, extended: Vector, out: Vector) -> N
     multiply_rows(matrix, extended, out, len(z) - len(out))  # A literal 0 would compile it again.
 
 
-@kernel
+@monomorphic_kernel
 def _compress(matrix: Vector, keep_zeros: bool, out: Csr) -> int:
     count = 0
     for row in range(matrix.shape[0]):

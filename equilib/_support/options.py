@@ -1,10 +1,13 @@
 """The base of every set of options."""
 
-from typing import Any
+from functools import cache
+from typing import Any, TypeVar
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from equilib.errors import InvalidOption, suggest
+
+Kind = TypeVar("Kind", bound="Options")
 
 
 class Options(BaseModel):
@@ -17,6 +20,12 @@ class Options(BaseModel):
             super().__init__(**values)
         except ValidationError as error:
             raise InvalidOption(_explain(type(self), error)) from None
+
+
+@cache
+def by_default(options: type[Kind]) -> Kind:
+    """Options are frozen, so one instance with the defaults serves every solve."""
+    return options()
 
 
 def _explain(options: type[Options], error: ValidationError) -> str:

@@ -64,7 +64,8 @@ class LogDomainIPM(Algorithm):
         return polish(task, z, FINAL_STEPS) if self.polish else iter(())
 
     def _long_steps(self, task: Task) -> Iterator[Iterate]:
-        barrier = Barrier.mehrotra_start(task, least=1.0)
+        barrier = Barrier(task)
+        barrier.mehrotra_start(least=1.0)
         point = LogDomainPoint(barrier, _ACCURACY)
         schedule = Schedule(task, barrier, self.polish)
         while point.r > _EXHAUSTED:
@@ -102,7 +103,7 @@ def _paper_start(task: Task) -> Barrier:
     Newton's method is affine invariant, so from there on the steps are the paper's in any units.
     """
     vi, n = task.vi, task.vi.n
-    barrier = Barrier(task, vi.project(np.zeros(vi.size)))
+    barrier = Barrier(task)
     pairs, present = barrier.pairs, barrier.pairs.weight > 0
     mu = (1 + abs(vi.offset * vi.cost_unit / vi.unit)[:n].max()) / vi.cost_unit
     slack = (1 + abs(pairs.bound) * vi.unit) / (np.e * vi.unit)

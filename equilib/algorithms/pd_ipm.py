@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from math import inf
 from typing import ClassVar
 
-import numpy as np
 from pydantic import Field
 
 from equilib._support.arrays import Vector
@@ -38,12 +37,13 @@ class PrimalDualIPM(Algorithm):
     polish: bool = Field(True, description="finish on a guessed active set")
 
     def iterate(self, task: Task) -> Iterator[Iterate]:
-        vi = task.vi
-        if task.start is not None and self.polish:
+        if self.polish and task.start is not None:
             yield from polish(task, task.start, WARM_STEPS)
-        elif self.polish and not np.any(np.isfinite([vi.lower, vi.upper]) & (vi.lower < vi.upper)):
-            yield from polish(task, vi.project(np.zeros(vi.size)), 1)  # There is nothing to guess.
-        point, shifts = Barrier.mehrotra_start(task, _START_SHIFTS[0]), list(_START_SHIFTS[1:])
+        vi, point = task.vi, Barrier(task)
+        if self.polish and task.start is None and not point.bounds:  # There is nothing to guess.
+            yield from polish(task, point.z, 1)
+        shifts = list(_START_SHIFTS)
+        point.mehrotra_start(shifts.pop(0))
         lengths: list[float] = []
         schedule = Schedule(task, point, self.polish)
         least, idle = inf, 0

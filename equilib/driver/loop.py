@@ -23,6 +23,7 @@ _FAILURES = (
     Status.NUMERICAL_ERROR,
     Status.MAX_ITER,
 )
+_BREAKDOWNS = ArithmeticError, np.linalg.LinAlgError
 _OURS = {"equilib", "numpy", "scipy", "numba"}
 _NEAR = 10.0  # Tolerances. One step gains at least this factor.
 _ROUNDING = 1e-15
@@ -134,7 +135,7 @@ class breakdowns_as_stops:
         pass
 
     def __exit__(self, _: Any, error: BaseException | None, trace: Any) -> None:
-        if isinstance(error, ArithmeticError | np.linalg.LinAlgError):
+        if isinstance(error, _BREAKDOWNS):
             modules = {frame.f_globals.get("__name__", "") for frame, _ in walk_tb(trace)}
             if {module.partition(".")[0] for module in modules} <= _OURS:
                 message = f"{self._name} broke down, with {type(error).__name__}."

@@ -72,7 +72,8 @@ class Monitor:
             assert iterate.deferred is not None
             iterate.deferred.write()
             z = vi.to_user(iterate.z)
-            z[: vi.n] += 0.0 if vi.origin is None else vi.origin
+            if vi.origin is not None:
+                z[: vi.n] += vi.origin
             self.history.append(Unjudged(self.iterations, z, iterate.mu, self.seconds))
 
     def judge_postponed(self, problem: VI) -> None:

@@ -10,6 +10,7 @@ from equilib._support import thread_pool
 from equilib._support.arrays import as_vector
 from equilib._support.blas_threads import one_blas_thread
 from equilib._support.jit import clock
+from equilib._support.options import by_default
 from equilib._support.terminal import warn_caller
 from equilib.algorithms import Algorithm
 from equilib.driver import choice
@@ -151,7 +152,7 @@ class Solver:
             return [(self._algorithm, "")]
         watched = self._settings.callback is not None or self._settings.max_iter is not None
         choices = choice.automatic(self._problem, self._linsolver is not None, warm, watched)
-        return [(algorithm(), why) for algorithm, why in choices]
+        return [(by_default(algorithm), why) for algorithm, why in choices]
 
     def _start(self, given: Any) -> Start | None:
         problem = self._problem

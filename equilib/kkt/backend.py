@@ -73,7 +73,7 @@ class Backend:
         if self._remembered:
             factors, last_matrix, last_diagonal = self._remembered
             same = factors is self.factors and last_matrix is matrix
-            if same and np.array_equal(last_diagonal, diagonal):
+            if same and not np.count_nonzero(last_diagonal != diagonal):
                 return
         self.factorizations, self._remembered = self.factorizations + 1, None
         self.watched(self.factors.factor, matrix, diagonal)

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from equilib._support.arrays import Matrix, Vector
+from equilib._support.arrays import Matrix, Vector, norm_inf
 from equilib._support.csr import Csr
 from equilib._support.jit import kernel
 from equilib.kkt import scaling
@@ -127,7 +127,7 @@ class BoxVI:
         self.lower, self.upper = low / self.unit, high / self.unit
         self.least_primal_scale = min(1.0, limits / size)
         # Where f outweighs W at every variable, the problem is nearly linear, and f sets the unit.
-        if abs(self.offset[:n]).max() > RESCALE_RATIO:
+        if norm_inf(self.offset[:n]) > RESCALE_RATIO:
             D, U, _ = equations.factors
             costly = (np.diff(D.starts) > 0) | (np.diff(U.starts) > 0) | (offset[:n] != 0)
             if (dual_scale := abs(self.offset[:n][costly]).min()) > RESCALE_RATIO:

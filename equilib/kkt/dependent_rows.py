@@ -45,11 +45,10 @@ def with_least_multipliers(vi: BoxVI, newton: NewtonSystem, z: Vector) -> Vector
             v = rows * newton.solve_unrefined(newton.diagonal * rows * v)
         return v
 
-    null, entries = np.pad(null_part(rows * probe(vi.size)), (0, vi.matrix.r)), vi.matrix.entries
-    force, terms = (
-        entries.times(null),
-        entries._replace(values=abs(entries.values)).times(abs(null)),
-    )
+    entries, null = vi.matrix.entries, np.zeros(vi.matrix.size)
+    null[: vi.size] = null_part(rows * probe(vi.size))
+    force = entries.times(null)
+    terms = entries._replace(values=abs(entries.values)).times(abs(null))
     movable = np.flatnonzero((vi.lower < vi.upper)[: vi.n])
     if not abs(force[movable]).sum() < _NULL * terms[movable].sum():
         return None

@@ -3,10 +3,12 @@
 Costs are those of one factorisation with its solves, in the nanoseconds of `elimination.costs`.
 """
 
-from functools import cache
+from functools import partial
 
 import numpy as np
 
+from equilib._support.arrays import Indices
+from equilib._support.options import by_default
 from equilib.linsolvers.amg_gmres import AmgGmres
 from equilib.linsolvers.base import LinearSolver
 from equilib.linsolvers.dense_lu import WHOLE_UP_TO, DenseLU
@@ -34,17 +36,17 @@ def choose(matrix: KKTMatrix, is_linearized: bool = False) -> list[tuple[LinearS
     """
     n, size, entries = matrix.n, matrix.size, len(matrix.entries.values)
     if size <= WHOLE_UP_TO:
-        return [(DenseLU(), "the system is tiny")]
-    border, pivoting = size - n, (SparseLU(), "it pivots")
+        return [(by_default(DenseLU), "the system is tiny")]
+    border, pivoting = size - n, (by_default(SparseLU), "it pivots")
     dense = DENSE_PRODUCT * n * n * (n / 3 + border / 2) + _DENSE_PASS * n * (n + _SOLVES * border)
-    filled = (DenseLU(), f"{entries / (n * (n + 2.0 * border)):.0%} of the entries are filled")
+    filled = (by_default(DenseLU), f"{entries / (n * (n + 2.0 * border)):.0%} of the entries are filled")
     if dense < _ANALYSIS * entries:  # Even to count the fill would cost more.
         return [filled, pivoting]
     step = _GMRES_STEP * entries + _DENSE_PASS * n * border
     multigrid = (_COARSENING + _GMRES_STEP * border) * entries + _SOLVES * _STEPS * step
-    converges = cache(lambda: _multigrid_converges(matrix))
+    converges = partial(_multigrid_converges, matrix)
     plan = plan_for(matrix, lambda cost: _DISSECTION_GAIN * multigrid < cost and converges())
-    direct, sparse = plan.split.cost, (LDU(), "the system is sparse")
+    direct, sparse = plan.split.cost, (by_default(LDU), "the system is sparse")
     if multigrid < direct and multigrid <= dense and converges():
         why = f"W suits multigrid, and its factors would have {plan.entries:.1e} entries"
         # Beyond so many steps, factoring is cheaper after all.
@@ -52,10 +54,14 @@ def choose(matrix: KKTMatrix, is_linearized: bool = False) -> list[tuple[LinearS
         return [(AmgGmres(max_steps=max_steps), why), sparse, pivoting]
     if dense < direct:
         return [filled, pivoting]
-    diagonal = np.append(matrix.entries.values, 0)[plan.graph.diagonal]
-    if not (matrix.r or is_linearized) and diagonal.min() < 0:
-        return [(SparseLU(), "W has a negative diagonal entry, so pivoting is needed")]
+    if not (matrix.r or is_linearized) and _has_negative(matrix, plan.graph.diagonal):
+        return [(by_default(SparseLU), "W has a negative diagonal entry, so pivoting is needed")]
     return [sparse, pivoting]
+
+
+def _has_negative(matrix: KKTMatrix, places: Indices) -> bool:
+    values = matrix.entries.values
+    return bool((values[places[places < len(values)]] < 0).any())
 
 
 def _multigrid_converges(matrix: KKTMatrix) -> bool:

@@ -46,7 +46,8 @@ class _LDU(Factorization):
         self.solves_are_cheap = plan.split.cost > _MANY_SOLVES * solve_cost
         self.is_quick = plan.split.cost < _QUICK
         self._analysis = analysis = analyse(plan, len(matrix.entries.values))
-        *self._subtrees, self._top = pairwise(analysis.job_starts.tolist())
+        *self._subtrees, self._top = jobs = list(pairwise(analysis.job_starts.tolist()))
+        self._factor_jobs = [(*job, np.empty(4, np.int32)) for job in jobs]
         slots = len(analysis.diagonal_sources)
         self._x, column_sum, row_sum = np.zeros((3, slots))
         self._scratch = column_sum, row_sum, np.empty(slots, INDEX), np.empty(analysis.stack_size)
@@ -74,11 +75,10 @@ class _LDU(Factorization):
         entries = Entries(*self._entries, contiguous(diagonal), self._n)
         space = Workspace(*self._scratch, stop_flag())
         data = self._analysis.fronts, self._analysis.layout, entries, self._factors, space
-        for stage in self._subtrees, [self._top]:
-            jobs = [(*job, np.empty(4, np.int32)) for job in stage]
-            if not all(parallel_map(numeric.factor, jobs, *data)):
-                space.column_sum[:] = space.row_sum[:] = 0.0
-                raise np.linalg.LinAlgError("a pivot is zero or not finite")
+        *subtrees, top = self._factor_jobs
+        if not (all(parallel_map(numeric.factor, subtrees, *data)) and numeric.factor(*top, *data)):
+            space.column_sum[:] = space.row_sum[:] = 0.0
+            raise np.linalg.LinAlgError("a pivot is zero or not finite")
 
     def solve(self, rhs: Vector, tolerance: float) -> Vector:
         return self._solve(self._factors, contiguous(rhs))
@@ -91,8 +91,10 @@ class _LDU(Factorization):
     def _solve(self, factors: Factors, rhs: Vector) -> Vector:
         data = self._analysis.fronts, self._analysis.layout, factors, self._x
         solution, (begin, end) = np.empty(len(rhs)), self._top
-        parallel_map(solves.forward, self._subtrees, *data, rhs, self._n)
+        if self._subtrees:
+            parallel_map(solves.forward, self._subtrees, *data, rhs, self._n)
         solves.forward(begin, end, *data, rhs, self._n)
         solves.backward(begin, end, *data, solution)
-        parallel_map(solves.backward, self._subtrees, *data, solution)
+        if self._subtrees:
+            parallel_map(solves.backward, self._subtrees, *data, solution)
         return solution

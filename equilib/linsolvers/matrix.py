@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from equilib._support.arrays import Matrix, Vector, contiguous
 from equilib._support.csr import INDEX, Csr, multiply_rows, multiply_through
-from equilib._support.jit import kernel, monomorphic_kernel
+from equilib._support.jit import monomorphic_kernel
 from equilib._support.thread_pool import MAX_CHUNKS, parallel_map
 
 _THREADED_FROM = 200_000  # Entries. A smaller product is done before another thread has woken.
@@ -40,7 +40,8 @@ class KKTMatrix:
     @staticmethod
     def of(D: Csr, U: Csr, V: Csr, C: Csr) -> "KKTMatrix":
         n, m = D.width, C.height
-        size, entries = n + m + U.width, sum(len(block.values) for block in (D, U, V, C, C))
+        size = n + m + U.width
+        entries = len(D.values) + len(U.values) + len(V.values) + 2 * len(C.values)
         out = Csr.blank(size, size, entries)
         # Blocks with their corners, from left to right, so that each row's columns come sorted.
         blocks = (
@@ -162,7 +163,7 @@ def _assemble(blocks: tuple[tuple[Csr, int, int, bool], ...], out: Csr) -> None:
                 slots[i] = slot
 
 
-@kernel
+@monomorphic_kernel
 def _copy_block(matrix: Csr, top: int, left: int, out: Vector) -> None:
     starts, columns, values, _ = matrix
     for i in range(out.shape[0]):

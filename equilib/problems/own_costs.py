@@ -63,7 +63,7 @@ def _find_faults(W: Matrix, players: Players, allowance: float) -> Indices:
     ratios, ratio_owners = np.zeros(V.width), np.zeros(V.width, np.int64)
     if _pass_sums_of_squares(D, U, V, players.offsets, ratios, ratio_owners, faults):
         _check_blocks(D, U, V, players.offsets, int(players.sizes.max()), allowance, faults)
-    for player in np.flatnonzero(faults == _UNDECIDED).tolist():
+    for player in (faults == _UNDECIDED).nonzero()[0].tolist():
         span = slice(*players.offsets[player : player + 2])
         faults[player] = _check_large_block(diagonal_block(W, span), allowance)
     return faults

@@ -68,7 +68,7 @@ class Players:
     @cached_property
     def offsets(self) -> Indices:
         """Player i owns x[offsets[i]:offsets[i + 1]]."""
-        return np.concatenate([[0], np.cumsum(self.sizes)])
+        return np.concatenate([[0], self.sizes.cumsum()])
 
     @cached_property
     def owners(self) -> Indices:

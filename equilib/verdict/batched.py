@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from equilib._support.arrays import Mask, Vector
-from equilib._support.jit import kernel, source_stamp
+from equilib._support.arrays import Mask, Vector, contiguous
+from equilib._support.jit import monomorphic_kernel, source_stamp
 from equilib.problems.vi import AffineVI
 from equilib.verdict import equations, floors, residuals, sizes, termination
 from equilib.verdict.equations import Structure, Terms
@@ -65,7 +65,7 @@ class BatchJudge:
         """`data` is as `conditions` makes it."""
         count = len(points)
         out = Verdicts(np.empty((count, 3)), np.empty(count, bool), np.empty((count, self._n)))
-        _examine(self._structure, self._terms, self._zeroed, *self._work, data, points, *out)
+        _examine(self._structure, self._terms, self._zeroed, *self._work, data, contiguous(points), *out)
         return out
 
 
@@ -118,7 +118,7 @@ def _calling_other_files(stamp: int) -> Callable[..., None]:
                 if dwarfed and abs(terms.value[k]) < ROUGH * abs_sum[k]:
                     is_final[row] = False
 
-    return kernel(_examine)
+    return monomorphic_kernel(_examine)
 
 
 _examine = _calling_other_files(source_stamp(equations, floors, residuals, sizes, termination))

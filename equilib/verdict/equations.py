@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from equilib._support.arrays import Indices, Matrix, Vector
-from equilib._support.csr import Csr
+from equilib._support.csr import INDEX, Csr
 from equilib._support.jit import monomorphic_kernel
 from equilib.linsolvers.matrix import KKTMatrix
 from equilib.problems.operators import factors
@@ -64,31 +64,17 @@ class Equations:
     def structure(self) -> Structure:
         matrix = self.matrix
         n, kept = matrix.n, matrix.n + matrix.m
-        start, end = np.empty((2, n), np.uint32)
-        component, cursor = (
-            np.arange(matrix.size, dtype=np.uint32),
-            matrix.entries.starts[kept:].copy(),
-        )
-        found = Structure(matrix.entries, start, end, np.zeros(n), np.empty(kept), component, 0)
-        return found._replace(components=_survey(found, cursor))
+        spans, component = np.empty((2, n), INDEX), np.arange(matrix.size, dtype=INDEX)
+        arrays = matrix.entries, spans[0], spans[1], np.empty(n), np.empty(kept), component
+        cursor = matrix.entries.starts[kept:].copy()
+        return Structure(*arrays, _survey(Structure(*arrays, 0), cursor))
 
     def blank_terms(self) -> Terms:
         """Room for the terms at a point."""
-        n, kept = self.matrix.n, self.matrix.n + self.matrix.m
-        z, magnitude, sensitivity, row_sum, *rest = np.zeros((10, self.matrix.size))
-        constant, value, row_force, abs_sum, size, z_scale = (array[:kept] for array in rest)
-        return Terms(
-            z,
-            magnitude,
-            constant,
-            value,
-            row_force[:n],
-            abs_sum,
-            size,
-            z_scale,
-            sensitivity,
-            row_sum[:n],
-        )
+        matrix = self.matrix
+        n, kept, size = matrix.n, matrix.n + matrix.m, matrix.size
+        block, lengths = np.zeros((10, size)), (size, size, kept, kept, n, kept, kept, kept, size, n)
+        return Terms(*[block[k, :length] for k, length in enumerate(lengths)])
 
 
 @monomorphic_kernel

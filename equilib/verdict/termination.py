@@ -59,13 +59,16 @@ class Judge:
             same, f = earlier and share(problem, earlier.problem, "W"), problem.f
             self._linear = earlier._linear if earlier and same else Equations(problem.W, self.rows)
         self.constant = np.concatenate([f, problem.b, problem.h])
-        self.lower, self.upper = np.zeros(len(self.constant)), np.full(len(self.constant), np.inf)
-        self.lower[:n], self.upper[:n] = problem.lb, problem.ub
+        self.lower, self.upper = np.zeros(len(self.constant)), np.empty(len(self.constant))
+        self.lower[:n], self.upper[:n], self.upper[n:] = problem.lb, problem.ub, np.inf
         self.lower[n + len(problem.b) :] = -np.inf
-        absent = self.constant == np.inf
-        self.constant[absent] = self.upper[absent] = 0.0
         self._spare_terms: Terms | None = None
-        self._drop_residue()
+        magnitudes = np.abs(self.constant[n:])
+        if len(magnitudes) and magnitudes[magnitudes.argmax()] == np.inf:
+            absent = self.constant == np.inf
+            self.constant[absent] = self.upper[absent] = 0.0
+        if len(magnitudes) and magnitudes[magnitudes.argmin()] < ZERO_TOL:
+            self._drop_residue()
 
     def _drop_residue(self) -> None:
         """Read 0 >= 1e-16 as 0 >= 0; likewise if the bounds keep a row's terms from exceeding 0."""

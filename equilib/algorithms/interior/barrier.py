@@ -32,33 +32,28 @@ _LEAST_GAIN = 1.01  # In the step's length, for a corrector to be kept.
 
 
 class Barrier:
-    """z with its slacks and duals. `degree` sums the weights, and mu = sum(s v) / degree."""
+    """z, its slacks and its duals. `degree` sums the `bounds`' weights; mu = sum(s v) / degree."""
 
-    def __init__(self, task: Task, z: Vector) -> None:
+    def __init__(self, task: Task) -> None:
         vi = self.vi = task.vi
-        self.newton, self.z = task.newton, z
+        self.newton, self.z = task.newton, vi.project(np.zeros(vi.size))
         # One block gets large pages, and so fewer faults.
         *pairs, d_slack, d_dual, vectors = np.zeros((len(Pairs._fields) + 3, 2, vi.size))
         self.pairs, self._spare = Pairs(*pairs), (d_slack, d_dual)
         self._diagonal, self._rhs = vectors
-        self.degree = max(1.0, kernels.find_bounds(vi.lower, vi.upper, self.pairs))
-        self.mu = 0.0
+        self.bounds = kernels.find_bounds(vi.lower, vi.upper, self.pairs)
+        self.degree, self.mu = max(1.0, self.bounds), 0.0
 
     def _over(self, work: Callable[..., Any], *data: Any) -> list[Any]:
         return parallel_for(work, len(self.z), *data)
 
-    @staticmethod
-    def mehrotra_start(task: Task, least: float) -> "Barrier":
-        """Start near the solution with quadratic penalties for bounds (after Mehrotra, 1992)."""
-        vi = task.vi
-        origin = vi.project(np.zeros(vi.size))
-        barrier = Barrier(task, origin)
-        pairs = barrier.pairs
-        task.newton.factor(pairs.weight[0] + pairs.weight[1] + _START_SHIFT)
-        barrier.degree += kernels.weigh_long_rows(vi.matrix.entries, vi.n, pairs.weight[0])
-        barrier.z = origin - task.newton.solve(vi.operator(origin), _START_ACCURACY)
-        barrier.shift_inside(vi.operator(barrier.z), least)
-        return barrier
+    def mehrotra_start(self, least: float) -> None:
+        """Go near the solution with quadratic penalties for bounds (after Mehrotra, 1992)."""
+        vi, weight = self.vi, self.pairs.weight
+        self.newton.factor(weight[0] + weight[1] + _START_SHIFT)
+        self.degree += kernels.weigh_long_rows(vi.matrix.entries, vi.n, weight[0])
+        self.z -= self.newton.solve(vi.operator(self.z), _START_ACCURACY)
+        self.shift_inside(vi.operator(self.z), least)
 
     def shift_inside(self, value: Vector, least: float) -> None:
         """Take slacks and duals from z and T(z), moved inside by their violation or by `least`."""

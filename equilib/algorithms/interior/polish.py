@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from equilib._support.arrays import Indices, Vector
+from equilib._support.arrays import Indices, Vector, norm_inf
 from equilib._support.jit import kernel
 from equilib.algorithms.base import Iterate, Task
 from equilib.kkt.newton_system import FIXED
@@ -20,7 +20,7 @@ WARM_STEPS, FINAL_STEPS = 10, 4  # The most: from a user's start, and after a me
 _PROXIMAL = 1e-9  # A wrong guess can leave the equations singular.
 _ACCURACY = 1e-4  # Enough to show the next guess. Only the last one is refined.
 _REFINEMENTS = 12  # Each must halve the step, and most gain several digits.
-_BLIND_REFINEMENTS = 4
+_BLIND_REFINEMENTS = 6
 _NOISE = 1e-12  # A bound or a sign violated by less than this does not change the guess.
 _EXACT, _ROUNDING, _CONVERGED = 1e-17, 1e-16, 1e-15  # Errors below, at and just above rounding.
 _PROGRESS = 0.8  # A step must cut the number of changes to about this share.
@@ -52,7 +52,7 @@ def polish(
             value = vi.operator(z)
             changes, error = _guess_active_set(z, value, vi.lower, vi.upper, sides, _NOISE)
             if changes == 0 and error > _EXACT:
-                _refine(task, z, value, abs(step).max())
+                _refine(task, z, value, norm_inf(step))
         except Stop:
             break
         settled = changes == 0 and (vi.is_affine or error < _CONVERGED)
@@ -79,7 +79,7 @@ def _refine(task: Task, z: Vector, value: Vector, before: float) -> None:
     """More steps with the same factors, which remove the proximal term's pull."""
     for _ in range(_REFINEMENTS):
         z -= (step := task.newton.solve_unrefined(value))
-        length = abs(step).max()
+        length = norm_inf(step)
         # At this rate, the next step's length would be length^2 / before.
         if not (length < before / 2 and length * length > _ROUNDING * before):
             break

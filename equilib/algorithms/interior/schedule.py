@@ -10,9 +10,7 @@ unknowns a few wrong guesses leave the equations singular, so it waits until tho
 from collections.abc import Iterator
 from math import inf, sqrt
 
-import numpy as np
-
-from equilib._support.arrays import Indices
+from equilib._support.arrays import Indices, norm_inf
 from equilib.algorithms.base import Deferred, Iterate, Task
 from equilib.algorithms.interior.barrier import Barrier
 from equilib.algorithms.interior.polish import polish
@@ -56,7 +54,7 @@ class Schedule:
         if mu < self._milestone / _PROGRESS:
             self._milestone, self._waited = mu, 0
         is_slow = self._waited > 0 and self._waited % _PATIENCE == 0
-        norm = np.abs(self._barrier.z).max()
+        norm = norm_inf(self._barrier.z)
         if has_grown := not norm < self._far:
             self._far = RUNAWAY_GROWTH * norm
         return is_slow or has_grown or not mu < self._last

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from equilib._support.arrays import Indices, Mask, Vector
 from equilib._support.csr import Csr
-from equilib._support.jit import inner_kernel, kernel
+from equilib._support.jit import inlined_kernel, inner_kernel, kernel
 
 FREE, LOWER, UPPER = 0, -1, 1
 PARKED = 2  # Has no bounds, but is fixed at 0 until its equation fails, as a dependent row's is.
@@ -75,29 +75,25 @@ def swap(tableau: Tableau, basis: Basis, k: int, scratch: Scratch) -> bool:
         at += 1
     if at < count:
         return _shrink(basis, at, scratch.row[:count])
-    return count < len(basis.inverse) and _border(
-        tableau.columns, basis, k, scratch.row[:count], scratch.column[:count]
-    )
+    return count < len(basis.inverse) and _border(tableau.columns, basis, k, scratch)
 
 
 @inner_kernel
-def _border(columns: Vector, basis: Basis, k: int, across: Vector, down: Vector) -> bool:
+def _border(columns: Vector, basis: Basis, k: int, scratch: Scratch) -> bool:
     """Add k to S. The pivot is P[k, k] - P[k, S] inverse P[S, k]."""
-    swapped, inverse, count, own = basis.swapped, basis.inverse, len(across), columns[k]
-    pivot, terms = own[k], abs(own[k]) + 1.0
+    swapped, inverse, count, own = basis.swapped, basis.inverse, basis.swapped[-1], columns[k]
+    pivot, terms, down = own[k], abs(own[k]) + 1.0, scratch.column
+    across, gathered = scratch.row[:count], scratch.row[count:]
     for i in range(count):
-        across[i] = own[swapped[i]]
+        gathered[i], across[i] = own[swapped[i]], 0.0
     for i in range(count):
         row, total, entry = inverse[i], 0.0, columns[swapped[i], k]
         for j in range(count):
-            total += row[j] * across[j]
+            total += row[j] * gathered[j]
+            across[j] += entry * row[j]
         down[i], pivot, terms = total, pivot - entry * total, terms + abs(entry * total)
     if not pivot > ZERO_PIVOT * terms:
         return False
-    for i in range(count):
-        across[i] = 0.0
-    for i in range(count):
-        add_multiple(across, columns[swapped[i], k], inverse[i, :count])
     for i in range(count):
         add_multiple(inverse[i], down[i] / pivot, across)
         inverse[i, count], inverse[count, i] = -down[i] / pivot, -across[i] / pivot
@@ -166,7 +162,7 @@ def reinvert(tableau: Tableau, basis: Basis, scratch: Scratch) -> bool:
     return True
 
 
-@inner_kernel
+@inlined_kernel
 def add_multiple(target: Vector, factor: float, source: Vector) -> None:
     for k in range(len(source) if factor else 0):
         target[k] += factor * source[k]

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from equilib._support.arrays import Indices, Vector
-from equilib._support.jit import inner_kernel, kernel, source_stamp
+from equilib._support.jit import inlined_kernel, inner_kernel, monomorphic_kernel, source_stamp
 from equilib.algorithms.pivoting import basis as basis_module
 from equilib.algorithms.pivoting.basis import (
     FAILED,
@@ -36,6 +36,7 @@ _NOISE = 2.0**-51  # Of the largest unknown: two roundings.
 _STALE = 1e-7  # An inverse that leaves so large a relative error is computed afresh.
 _ROUNDS = 6  # Two are usual: one to pivot, and one to refine.
 _LEAST_DEPTH = 1e-3  # Of the worst violation: how far inside its range a shifted value must lie.
+_ALL_BUT_SIGN = 2**63 - 1
 _PIVOT_PASSES = 8  # Over all unknowns, in a pivot, beside one for each swapped index.
 
 
@@ -89,7 +90,7 @@ def _with_stamp(stamp: int) -> Callable[..., None]:
             own = _Data(data[row, 0], data[row, 1], data[row, 2])
             pivots[row] = _solve(tableau, basis, own, budget, space, scratch, points[row])
 
-    return kernel(solve_rows)
+    return monomorphic_kernel(solve_rows)
 
 
 solve_rows = _with_stamp(source_stamp(basis_module))
@@ -243,15 +244,29 @@ def _follow_path(
 @inner_kernel
 def _advance(space: Workspace, size: int, length: float) -> tuple[int, float]:
     """The ratio test and its step. Return who blocks within `length`, or -1; and the step."""
-    (value, rate, _, low, high, _), blocking, fastest = space, -1, 0.0
+    (value, rate, _, low, high, ratios), fastest, least = space, 0, _bits(length)
     for k in range(size):
-        fastest = max(fastest, abs(rate[k]))
+        fastest = max(fastest, _bits(rate[k]))
+    noise = ZERO_PIVOT * np.int64(fastest).view(np.float64)
     for k in range(size):
-        distance, speed = high[k] - value[k] if rate[k] > 0 else value[k] - low[k], abs(rate[k])
-        if distance < length * speed and speed > ZERO_PIVOT * fastest:
-            blocking, length = k, max(distance, 0.0) / speed
+        up, down, speed = high[k] - value[k], value[k] - low[k], abs(rate[k])
+        ratio = max(up if rate[k] > 0 else down, 0.0) / speed
+        ratios[k] = ratio if speed > noise else np.inf
+        least = min(least, _bits(ratios[k]))
+    blocking = -1
+    if least < _bits(length):
+        blocking = 0
+        while _bits(ratios[blocking]) != least:
+            blocking += 1
+        length = ratios[blocking]
     add_multiple(value, length if length < np.inf else 0.0, rate[:size])
     return blocking, length
+
+
+@inlined_kernel
+def _bits(number: float) -> int:
+    """Magnitudes sort as their bits do, and only a search among integers vectorises."""
+    return np.float64(number).view(np.int64) & _ALL_BUT_SIGN
 
 
 @inner_kernel

@@ -10,7 +10,7 @@ pivot transform of the scaled KKT matrix K:
 import numpy as np
 from scipy.linalg import lapack
 
-from equilib._support.arrays import Indices, Mask, Vector
+from equilib._support.arrays import Indices, Mask, Vector, contiguous
 from equilib._support.jit import kernel, library
 from equilib.algorithms.pivoting.basis import FREE, LOWER, Basis, Scratch, Tableau, move_towards
 from equilib.algorithms.pivoting.homotopy import WORK_VECTORS, Workspace, solve_rows
@@ -34,7 +34,8 @@ class RevisedLemke:
         self._tableau, size = tableau, len(tableau.scale)
         self._most_swaps = min(size, 2 * n)  # No basis activates or frees more than n.
         self.basis, self._spare = self._new_basis(), self._new_basis()
-        self.basis.sides[:] = np.where(tableau.was_free, FREE, LOWER)
+        self.basis.sides.fill(LOWER)
+        self.basis.sides[tableau.was_free] = FREE
         self._memory, self.null_projector = self._new_memory(), None
         if len(equalities) > 1:
             null = library("scipy.linalg").null_space(equalities.T, _REGULAR)
@@ -52,7 +53,7 @@ class RevisedLemke:
         all_of_x = np.arange(size) < n
         # With all of x free the tableau is best conditioned, but each change from it costs time.
         near = free is None or np.count_nonzero(free != all_of_x) < max(n / 4, _FEW_SWAPS)
-        if near and not failed and cholesky.diagonal().min() ** 2 > _REGULAR:
+        if near and not failed and _least_pivot(cholesky) ** 2 > _REGULAR:
             free, regular = all_of_x, _pivot_transform(K, n, False)
         elif free is None:
             return None
@@ -81,7 +82,7 @@ class RevisedLemke:
         points, counts = np.zeros((len(data), data.shape[2])), np.empty(len(data), np.int64)
         basis = self._spare if alone else self._new_basis()
         memory = self._memory if alone else self._new_memory()
-        solve_rows(self._tableau, self.basis, basis, data, budget, memory, points, counts)
+        solve_rows(self._tableau, self.basis, basis, contiguous(data), budget, memory, points, counts)
         if self.null_projector is not None:
             points[:, -len(self.null_projector) :] -= (
                 points[:, -len(self.null_projector) :] @ self.null_projector
@@ -109,11 +110,10 @@ def _pivot_transform(K: Vector, n: int | np.integer, has_corner: bool) -> bool:
     if not n:
         return True
     factors, order, failed = lapack.dgetrf(K[:n, :n].T)
-    if failed or not abs(factors.diagonal()).min() > _REGULAR:
+    if failed or not _least_pivot(factors) > _REGULAR:
         return False
-    K[:n, :n] = inverse = lapack.dgetri(factors, order, lwork=_LAPACK_BLOCK * n, overwrite_lu=True)[
-        0
-    ].T
+    transposed, _ = lapack.dgetri(factors, order, _LAPACK_BLOCK * n, overwrite_lu=True)
+    K[:n, :n] = inverse = transposed.T
     below = -K[n:, :n]
     K[:n, n:] = inverse @ K[:n, n:]
     np.matmul(below, inverse, out=K[n:, :n])
@@ -122,6 +122,11 @@ def _pivot_transform(K: Vector, n: int | np.integer, has_corner: bool) -> bool:
     else:
         np.matmul(below, K[:n, n:], out=K[n:, n:])
     return True
+
+
+def _least_pivot(factors: Vector) -> float:
+    pivots = np.abs(factors.diagonal())
+    return pivots.item(pivots.argmin())
 
 
 def _without_dependent_rows(K: Vector, n: int, free: Mask) -> Mask:

@@ -100,7 +100,7 @@ def _coupling_nodes(matrix: KKTMatrix, degrees: Indices, most: int) -> Mask:
     """At most so many nodes that seem to tie the players together: those far above the others."""
     most = min(most, len(degrees) - 1)
     ranked = np.sort(degrees)[-most - 1 :]  # Among many equals, np.partition is the slower.
-    jumps = np.flatnonzero((ranked[1:] >= 2 * ranked[:-1]) & (ranked[1:] >= _LEAST_SHARED_DEGREE))
+    jumps = (ranked[1:] >= np.maximum(2 * ranked[:-1], _LEAST_SHARED_DEGREE)).nonzero()[0]
     border = degrees > ranked[jumps[0]] if len(jumps) else np.zeros(len(degrees), bool)
     if matrix.m + matrix.r <= most / 2:
         # Minimum degree would take short rows first, and so merge the cliques that they cross.
