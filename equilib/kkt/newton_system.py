@@ -23,6 +23,7 @@ from equilib.status import Status, Stop
 
 FIXED = 1e30  # A diagonal entry that fixes its unknown at zero without changing the pattern.
 _LEAST_RHO, _MILD_RHO = 1e-12, 1e-8  # The usual range: from just above rounding to its root.
+_FIRST_RHO = 1e-10  # Seldom felt, and it spares refinement and the drift of dependent rows.
 _RHO_STEP = 100  # The factor by which it changes, as in PIQP.
 _RETRIES = 8  # The last has a rho far above the entries.
 _GIVE_UP_RHO = 1e-7  # A linear solver that fails even with this is replaced, under `auto`.
@@ -57,8 +58,8 @@ class NewtonSystem:
 
     def switch_to(self, vi: BoxVI) -> None:
         """Go on with the same solve in other units."""
-        self._vi, self._least_rho, self._flawless = vi, _LEAST_RHO, False
-        self._safe_rho = _LEAST_RHO
+        self._vi, self._flawless, self._safe_rho = vi, False, _LEAST_RHO
+        self._least_rho = _FIRST_RHO if vi.is_affine else _LEAST_RHO
         self.rho_is_felt = False  # Whether even the least rho held back the last step.
         self._matrix, self.is_factored = vi.matrix, False
         self._rescaling: Vector | None = None

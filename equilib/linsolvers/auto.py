@@ -39,7 +39,10 @@ def choose(matrix: KKTMatrix, is_linearized: bool = False) -> list[tuple[LinearS
         return [(by_default(DenseLU), "the system is tiny")]
     border, pivoting = size - n, (by_default(SparseLU), "it pivots")
     dense = DENSE_PRODUCT * n * n * (n / 3 + border / 2) + _DENSE_PASS * n * (n + _SOLVES * border)
-    filled = (by_default(DenseLU), f"{entries / (n * (n + 2.0 * border)):.0%} of the entries are filled")
+    filled = (
+        by_default(DenseLU),
+        f"{entries / (n * (n + 2.0 * border)):.0%} of the entries are filled",
+    )
     if dense < _ANALYSIS * entries:  # Even to count the fill would cost more.
         return [filled, pivoting]
     step = _GMRES_STEP * entries + _DENSE_PASS * n * border

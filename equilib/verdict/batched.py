@@ -65,7 +65,9 @@ class BatchJudge:
         """`data` is as `conditions` makes it."""
         count = len(points)
         out = Verdicts(np.empty((count, 3)), np.empty(count, bool), np.empty((count, self._n)))
-        _examine(self._structure, self._terms, self._zeroed, *self._work, data, contiguous(points), *out)
+        _examine(
+            self._structure, self._terms, self._zeroed, *self._work, data, contiguous(points), *out
+        )
         return out
 
 

@@ -73,7 +73,10 @@ class Equations:
         """Room for the terms at a point."""
         matrix = self.matrix
         n, kept, size = matrix.n, matrix.n + matrix.m, matrix.size
-        block, lengths = np.zeros((10, size)), (size, size, kept, kept, n, kept, kept, kept, size, n)
+        block, lengths = (
+            np.zeros((10, size)),
+            (size, size, kept, kept, n, kept, kept, kept, size, n),
+        )
         return Terms(*[block[k, :length] for k, length in enumerate(lengths)])
 
 

@@ -17,10 +17,11 @@ from equilib.kkt.newton_system import FIXED
 from equilib.status import Stop
 
 WARM_STEPS, FINAL_STEPS = 10, 4  # The most: from a user's start, and after a method's last step.
-_PROXIMAL = 1e-9  # A wrong guess can leave the equations singular.
+# A wrong guess can leave the equations singular. After interior steps the guess is nearly right,
+# and what counts is that the factors' rounding leaves it so.
+_PROXIMAL, _PROXIMAL_AFTER_STEPS, _LEAST_PROXIMAL = 1e-9, 1e-8, 1e-11
 _ACCURACY = 1e-4  # Enough to show the next guess. Only the last one is refined.
 _REFINEMENTS = 12  # Each must halve the step, and most gain several digits.
-_BLIND_REFINEMENTS = 6
 _NOISE = 1e-12  # A bound or a sign violated by less than this does not change the guess.
 _EXACT, _ROUNDING, _CONVERGED = 1e-17, 1e-16, 1e-15  # Errors below, at and just above rounding.
 _PROGRESS = 0.8  # A step must cut the number of changes to about this share.
@@ -39,9 +40,10 @@ def polish(
     vi, newton, z = task.vi, task.newton, z.copy()
     sides, diagonal = np.zeros(vi.size, np.int8), np.empty(vi.size)
     _, least = _guess_active_set(z, vi.operator(z), vi.lower, vi.upper, sides, 0.0)
-    sides = sides if guess is None else guess
+    proximal = _PROXIMAL
+    if guess is not None:
+        sides, proximal = guess, 0.0 if newton.rho_is_felt else _PROXIMAL_AFTER_STEPS
     fewest, idle, hopeless = np.inf, 0, _BLOWN_UP * max(least, _HARMLESS)
-    proximal = 0.0 if guess is not None and newton.rho_is_felt else _PROXIMAL
     waiting: Iterate | None = None
     for _ in range(max_steps):
         _fix_active(sides, vi.lower, vi.upper, z, diagonal)
@@ -61,10 +63,7 @@ def polish(
             if waiting is None:
                 yield Iterate(z, mu, polished=settled)
         if settled and guess is not None:  # It has failed its verdict, or this would not run.
-            # Where multipliers drift, the steps stop shrinking before the error does.
-            for _ in range(_BLIND_REFINEMENTS):
-                z -= newton.solve_unrefined(vi.operator(z))
-            yield Iterate(z, mu, polished=True)
+            yield from _refine_again(task, z, diagonal, mu)
         if settled or changes > max(_PROGRESS * fewest + 2, _FEW) or not error < hopeless:
             break
         idle = 0 if changes < fewest else idle + 1
@@ -73,6 +72,21 @@ def polish(
         fewest, least = min(fewest, changes), min(least, error)
     if waiting is not None:
         yield waiting
+
+
+def _refine_again(task: Task, z: Vector, diagonal: Vector, mu: float) -> Iterator[Iterate]:
+    """Where multipliers drift, steps stop shrinking before the error does, so these go unchecked.
+
+    At an ill-conditioned vertex even they are too slow, and the proximal term must be less.
+    """
+    for proximal in _PROXIMAL_AFTER_STEPS, _LEAST_PROXIMAL:
+        try:
+            task.newton.factor(diagonal, proximal)
+        except Stop:
+            return
+        for _ in range(_REFINEMENTS // 2):
+            z -= task.newton.solve_unrefined(task.vi.operator(z))
+        yield Iterate(z, mu, polished=True)
 
 
 def _refine(task: Task, z: Vector, value: Vector, before: float) -> None:

@@ -19,7 +19,7 @@ from equilib.kkt.rays import RUNAWAY_GROWTH, RUNAWAY_NORM
 _PROGRESS, _PATIENCE = 10.0, 4  # mu must fall by this factor within so many steps.
 _POLISH_STEPS = 8
 _FIRST_TRY = 30.0  # The fall of mu before a try. Each failure multiplies the next by _PROGRESS.
-_FAST = 3.0  # The trend of a step that gains less than this factor tells little.
+_FAST = 5.0  # The trend of a step that gains less than this factor tells little.
 # So many unknowns may be undecided: a share of all pairs; and, if linear, a multiple of their root.
 # With more, the tries that fail cost more than the steps that an early success saves.
 _UNDECIDED, _LINEAR = 0.05, 0.5

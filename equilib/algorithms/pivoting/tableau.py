@@ -82,7 +82,9 @@ class RevisedLemke:
         points, counts = np.zeros((len(data), data.shape[2])), np.empty(len(data), np.int64)
         basis = self._spare if alone else self._new_basis()
         memory = self._memory if alone else self._new_memory()
-        solve_rows(self._tableau, self.basis, basis, contiguous(data), budget, memory, points, counts)
+        solve_rows(
+            self._tableau, self.basis, basis, contiguous(data), budget, memory, points, counts
+        )
         if self.null_projector is not None:
             points[:, -len(self.null_projector) :] -= (
                 points[:, -len(self.null_projector) :] @ self.null_projector
