@@ -75,8 +75,9 @@ class _LDU(Factorization):
         entries = Entries(*self._entries, contiguous(diagonal), self._n)
         space = Workspace(*self._scratch, stop_flag())
         data = self._analysis.fronts, self._analysis.layout, entries, self._factors, space
-        *subtrees, top = self._factor_jobs
-        if not (all(parallel_map(numeric.factor, subtrees, *data)) and numeric.factor(*top, *data)):
+        *subtrees, (begin, end, dimensions) = self._factor_jobs
+        is_regular = all(parallel_map(numeric.factor, subtrees, *data))
+        if not (is_regular and numeric.factor(begin, end, dimensions, *data)):
             space.column_sum[:] = space.row_sum[:] = 0.0
             raise np.linalg.LinAlgError("a pivot is zero or not finite")
 

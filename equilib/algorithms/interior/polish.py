@@ -38,7 +38,8 @@ def polish(
     as an affine step, so a point whose guess still changes waits to see if a later one settles.
     """
     vi, newton, z = task.vi, task.newton, z.copy()
-    sides, diagonal = np.zeros(vi.size, np.int8), np.empty(vi.size)
+    sides: Indices = np.zeros(vi.size, np.int8)
+    diagonal = np.empty(vi.size)
     _, least = _guess_active_set(z, vi.operator(z), vi.lower, vi.upper, sides, 0.0)
     proximal = _PROXIMAL
     if guess is not None:

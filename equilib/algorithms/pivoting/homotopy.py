@@ -9,7 +9,7 @@ with a pivot, and a new rate, whenever a basic value reaches the limit `low` or 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -264,7 +264,7 @@ def _advance(space: Workspace, size: int, length: float) -> tuple[int, float]:
 
 
 @inlined_kernel
-def _bits(number: float) -> int:
+def _bits(number: float) -> Any:
     """Magnitudes sort as their bits do, and only a search among integers vectorises."""
     return np.float64(number).view(np.int64) & _ALL_BUT_SIGN
 

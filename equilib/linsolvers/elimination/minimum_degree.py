@@ -9,7 +9,7 @@ degree of each i in L_p is bounded by
 Variables with equal lists merge into one supervariable. All sizes count the merged variables.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,8 @@ from equilib._support.csr import INDEX
 from equilib._support.jit import inlined_kernel, monomorphic_kernel
 
 _NONE = INDEX(2**32 - 1)
-_ZERO, _ONE = np.uint64(0), np.uint64(1)  # Unsigned indices spare numba its test for negative ones.
+_ZERO: Any = np.uint64(0)  # Unsigned indices spare numba its test for negative ones.
+_ONE: Any = np.uint64(1)
 _ABSORBED = 0  # The mark of an element that lies within a later one.
 
 
@@ -95,32 +96,29 @@ def _eliminate(graph: _Graph, buckets: _Buckets, pivots: Indices, order: Indices
 @inlined_kernel
 def _form_element(graph: _Graph, buckets: _Buckets, p: int, out: Indices) -> int:
     """L_p is the union of A_p and p's elements, which it absorbs. Return its length."""
-    weight, start, length, count = graph.weight, graph.start, graph.length, _ZERO
+    weight, start, length, count = graph.weight, graph.start, graph.length, 0
     _remove(buckets, p, graph.degree[p])
     weight[p], first_variable = -weight[p], start[p] + graph.elements[p]
     for place in range(np.uint64(start[p]), first_variable + _ONE):
-        variables, at, end = graph.lists, place, start[p] + length[p]
+        variables, at, end = graph.lists, _ZERO + place, start[p] + length[p]
         if place < first_variable:
             e = graph.lists[place]
-            variables, at, end = graph.cliques, np.uint64(start[e]), start[e] + length[e]
+            variables, at, end = graph.cliques, _ZERO + start[e], start[e] + length[e]
             graph.mark[e] = _ABSORBED
         while at < end:
             i, at = variables[at], at + _ONE
             if weight[i] > 0:
-                weight[i], out[count], count = -weight[i], i, count + _ONE
+                weight[i], out[count], count = -weight[i], i, count + 1
                 _remove(buckets, i, graph.degree[i])
-    return np.int64(count)
+    return count
 
 
 @inlined_kernel
 def _measure_elements(graph: _Graph, clique: Indices, stamp: int) -> None:
     mark = graph.mark
     for i in clique:
-        at, end, weight = (
-            np.uint64(graph.start[i]),
-            graph.start[i] + graph.elements[i],
-            graph.weight[i],
-        )
+        at, weight = np.uint64(graph.start[i]), graph.weight[i]
+        end = at + graph.elements[i]
         while at < end:
             e, at = graph.lists[at], at + _ONE
             outside = mark[e] if mark[e] >= stamp else stamp + graph.degree[e]
