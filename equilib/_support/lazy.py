@@ -1,5 +1,6 @@
 """Fields of a dataclass that cost something to compute, and that most callers never read."""
 
+from dataclasses import MISSING
 from typing import Any, Generic, TypeVar, cast
 
 T = TypeVar("T")
@@ -8,7 +9,7 @@ T = TypeVar("T")
 class LazyField(Generic[T]):
     """A field that may be given as a function, which is called when the field is first read."""
 
-    def __init__(self, default: T) -> None:
+    def __init__(self, default: Any = MISSING) -> None:
         self._default = default
 
     def __set_name__(self, _: type, name: str) -> None:

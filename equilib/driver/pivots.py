@@ -138,7 +138,7 @@ class PivotSolver:
             notes += (messages.PRICES_NOT_UNIQUE,)
         solution = assembled(
             status=Status.SOLVED if proof is None else Status.INFEASIBLE,
-            message=messages.solved(tol) if proof is None else messages.explain(proof, problem),
+            message=partial(messages.explain, proof, problem) if proof else messages.solved(tol),
             x=z[:n],
             nu=z[n:kept],
             lam=z[kept:],

@@ -96,9 +96,11 @@ class Solution:
     players: Players | None = None
     player_costs: LazyField[Vector | None] = LazyField(None)
     traffic: LazyField["Traffic | None"] = LazyField(None)
+    if not TYPE_CHECKING:  # A type checker would take this for a default.
+        message = LazyField()
 
     def __getstate__(self) -> dict[str, Any]:
-        lazy = ("history", "player_costs", "traffic")
+        lazy = ("message", "history", "player_costs", "traffic")
         return vars(self) | {name: getattr(self, name) for name in lazy}
 
     @property

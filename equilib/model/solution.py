@@ -41,7 +41,7 @@ class ModelSolution(Solution):
     ) -> "ModelSolution":
         result = cls.__new__(cls)
         vars(result).update(vars(solution), _derivation=derivation, _problem=problem)
-        vars(result)["_parameters"] = parameters
+        vars(result).update(_parameters=parameters, message=solution.message)
         del vars(result)["player_costs"]
         if solution.status not in _EXPLAINED:
             vars(result)["_reason"] = vars(result).pop("message")
