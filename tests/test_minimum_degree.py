@@ -7,8 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.sparse.linalg import splu
 
+from equilib._support.csr import Csr
 from equilib.linsolvers.elimination import ordering
+from equilib.linsolvers.elimination.graph import Graph
 from equilib.linsolvers.elimination.minimum_degree import minimum_degree
+from equilib.linsolvers.elimination.reduction import reduced
 from tests.test_elimination import pattern
 
 
@@ -37,6 +40,24 @@ def test_the_fill_is_near_that_of_exact_minimum_degree(shape, n, seed):
     S = graph_of(pattern(shape, n, np.random.default_rng(seed)))
     order = order_of(S)
     assert fill(S[order][:, order]) <= 1.15 * fill(S, "MMD_AT_PLUS_A")
+
+
+@given(
+    st.sampled_from(["tangle", "band", "hubs", "blocks"]), st.integers(1, 200), st.integers(0, 99)
+)
+def test_nodes_of_low_degree_leave_the_graph_of_their_schur_complement(shape, n, seed):
+    rng = np.random.default_rng(seed)
+    S, border = graph_of(pattern(shape, n, rng)), rng.random(n) < 0.1
+    first, rest, starts, neighbours = reduced(Graph.of(Csr.of(S)), border)
+    edges, gone = (S.toarray() != 0) & ~border & ~border[:, None], np.concatenate(first)
+    assert sorted([*gone, *rest, *border.nonzero()[0]]) == list(range(n))
+    for node in gone:
+        near = edges[node].nonzero()[0]
+        assert len(near) <= 3
+        edges[np.ix_(near, near)] = ~np.eye(len(near), dtype=bool)
+        edges[node] = edges[:, node] = False
+    for k, node in enumerate(rest):
+        assert sorted(rest[neighbours[starts[k] : starts[k + 1]]]) == list(edges[node].nonzero()[0])
 
 
 def test_a_mesh_whose_elements_must_be_compacted():

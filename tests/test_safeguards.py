@@ -45,11 +45,17 @@ def with_residue_for_zero_bounds(game):
 # The family, its seeds or sizes, and the most factorisations for all of them together.
 INTERIOR = {
     "heavier shared rows": (problems.ev_charging, [3000], 13),
-    "restart further inside": (convex_fit, [300], 19),
-    "damped second-order term": (linear_program, [1, 156], 27),
+    "restart further inside": (convex_fit, [1200], 25),
+    "damped second-order term": (lambda s: linear_program(s, 3), [28, 72, 96], 66),
     "far bounds at the start": (lambda s: linear_program(s, 0).replace(ub=1e14), [4, 5], 25),
-    "refined polish": (linear_program, [26, 33, 90], 62),
-    "hopeless polish ends": (linear_program, [116, 118, 119], 45),
+    "refined polish": (lambda s: problems.power(3, buses=118, seed=s), [5], 20),
+    "a polish that fails is refined again": (lambda s: linear_program(s, 3), [63], 20),
+    "hopeless polish ends": (lambda s: linear_program(s, 3), [50, 54, 75], 52),
+    "cycling polish ends": (degenerate, [33], 24),
+    "no polish before mu has fallen": (linear_program, [1, 31, 90], 58),
+    "no polish after a short step": (degenerate, [3, 50, 52], 60),
+    "no polish while linear unknowns are undecided": (linear_program, [20, 92, 110], 41),
+    "no polish while many unknowns are undecided": (problems.market, [3000], 14),
     "refactoring after a poor solve": (lambda s: linear_program(s, 3), [10], 22),
     "ceiling on a row's scale": (lambda s: with_a_loose_row(degenerate(s)), [7, 14], 60),
     "robust fit for large entries": (with_tiny_entries, [3, 29], 17),
@@ -149,14 +155,14 @@ def test_rho_rises_while_solves_need_refining_and_falls_once_it_is_felt():
     for rhs in STRONG, WEAK, STRONG:
         system.factor(0.0)
         system.solve(rhs)
-    assert rhos == pytest.approx([1e-12, 1e-10, 1e-12], abs=0)
+    assert rhos == pytest.approx([1e-10, 1e-8, 1e-10], abs=0)
 
 
 def test_a_rho_that_failed_is_not_tried_again():
     system, rhos = spied_system(floor=1e-9)
     system.factor(0.0)
     system.factor(0.0)
-    assert rhos == pytest.approx([1e-12, 1e-10, 1e-8, 1e-8], abs=0)
+    assert rhos == pytest.approx([1e-10, 1e-8, 1e-8], abs=0)
 
 
 def test_factors_that_follow_flawless_ones_go_unchecked(monkeypatch):

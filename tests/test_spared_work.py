@@ -7,7 +7,8 @@ import pytest
 import scipy.sparse as sp
 
 import equilib
-from equilib import AffineVI, problems
+from equilib import AffineVI, linsolvers, problems
+from equilib.kkt.box_vi import BoxVI
 from equilib.verdict import runaway
 from equilib.verdict.termination import Judge
 
@@ -54,3 +55,14 @@ def test_a_near_bound_spares_the_search_for_a_runaway(monkeypatch, ub, is_groupe
     problem = AffineVI(np.eye(2), [-1, -1], G=[1, -1], h=-2e-8, ub=ub)
     assert Judge(problem).examine(np.array([1 + 1e-8, 1 - 1e-8, 1e-8])).residuals.worst < 1e-12
     assert bool(groupings) == is_grouped
+
+
+def test_arrays_of_any_layout_reach_the_kernels_that_trust_their_types():
+    matrix = BoxVI(problems.market(20), None).matrix
+    factors, dense = linsolvers.LDU().analyse(matrix), matrix.tocsr(np.ones(matrix.size)).toarray()
+    for kind in np.float64, np.float32, np.int64:
+        ones, rhs = (np.repeat(v, 2).astype(kind)[::2] for v in np.ogrid[1:2, : matrix.size])
+        factors.factor(matrix, np.broadcast_to(ones, matrix.size))
+        assert dense @ factors.solve(rhs, 0.0) == pytest.approx(rhs, abs=1e-8)
+        z = rhs[: matrix.n + matrix.m]
+        assert matrix.times(z) == pytest.approx(matrix.toarray() @ z)

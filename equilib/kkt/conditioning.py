@@ -62,7 +62,8 @@ def _is_suspect(vi: BoxVI, newton: NewtonSystem, x: Vector) -> bool:
         return True
     rhs = np.zeros(vi.size)
     rhs[:n] = probe(n)
-    return newton.is_factored and bool(abs(newton.solve_unrefined(rhs)[:n]).max() > _WEAK)
+    # Polishing's proximal term limits the growth to _WEAK itself.
+    return newton.is_factored and bool(abs(newton.solve_unrefined(rhs)[:n]).max() > _WEAK / 10)
 
 
 def _is_active(vi: BoxVI, value: Vector, whole: Vector) -> Mask:
