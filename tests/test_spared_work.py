@@ -66,3 +66,11 @@ def test_arrays_of_any_layout_reach_the_kernels_that_trust_their_types():
         assert dense @ factors.solve(rhs, 0.0) == pytest.approx(rhs, abs=1e-8)
         z = rhs[: matrix.n + matrix.m]
         assert matrix.times(z) == pytest.approx(matrix.toarray() @ z)
+
+
+def test_pivots_prove_a_batchs_infeasible_rows():
+    solver = equilib.Solver(AffineVI([[2, 1], [-1, 2]], [-4, -3], A=[[-1, -1]], b=[1], lb=0))
+    batch = solver.solve_batch(b=[[1], [-1], [np.nan], [2], [-3]])
+    assert list(batch.status) == ["solved", "infeasible", "numerical_error", "solved", "infeasible"]
+    assert set(batch.algorithm[[0, 1, 3, 4]]) == {"lemke"}
+    assert solver.solve().x == pytest.approx(batch.x[0])

@@ -103,6 +103,14 @@ class PivotSolver:
         self.lemke.keep_basis()
         return self._solution(problem, z, on_bounds, residuals, counts.item(), began, tol)
 
+    def refute(self, problem: Any, tol: float) -> Solution | None:
+        """None, unless it is proved infeasible. The next solve starts as it would have."""
+        assert self.lemke is not None
+        data = conditions(problem)
+        if self.lemke.solve(data, self._budget, True)[1].item() != FAILED:
+            return None
+        return self._infeasible(problem, data, tol, clock())
+
     def _infeasible(self, problem: Any, data: Vector, tol: float, began: float) -> Solution | None:
         """Where rows conflict, the pivots end on a ray of their multipliers."""
         assert self.lemke is not None

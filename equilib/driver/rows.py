@@ -97,11 +97,8 @@ class BatchMembers:
                 worst[k] = pivoting.examine(one, points[k], tol).residuals.worst
             good = (worst <= tol) & (counts != FAILED)
             rows = rows[good]
-            self._z[rows], batch.residual[rows], self._unsolved[rows] = (
-                points[good],
-                worst[good],
-                False,
-            )
+            self._z[rows], batch.residual[rows] = points[good], worst[good]
+            self._unsolved[rows] = False
             batch.status[rows] = np.array([Status.SOLVED], object)
             batch.message[rows], batch.algorithm[rows] = messages.solved(tol), "lemke"
 
@@ -113,6 +110,11 @@ class BatchMembers:
             if (solution := self._solve_row(row, solve)) and solution.solved:
                 return solution
         return None
+
+    def refute(self, pivoting: PivotSolver, tol: float) -> None:
+        """Settle the rows in which pivots find a conflict."""
+        for row in np.flatnonzero(self._unsolved).tolist() if pivoting.lemke else ():
+            self._solve_row(row, lambda problem: pivoting.refute(problem, tol))
 
     def finish(self, make_solver: Callable[[], Solve]) -> None:
         """Solve the rest one by one."""
@@ -128,17 +130,18 @@ class BatchMembers:
         pieces = np.array_split(rows, thread_pool.MAX_CHUNKS if large else 1)
         thread_pool.parallel_map(work, [(piece,) for piece in pieces if len(piece)])
 
-    def _solve_row(self, row: int, solve: Solve) -> Solution | None:
+    def _solve_row(self, row: int, solve: Callable[[VI], Solution | None]) -> Solution | None:
         batch, self._unsolved[row] = self.batch, False
         try:
             found = solve(self._problem.replace(**self._of(row)))
         except InvalidProblem as error:
             batch.status[row], batch.message[row] = Status.NUMERICAL_ERROR, str(error)
             return None
-        self._z[row], batch.residual[row] = (
-            np.r_[found.x, found.nu, found.lam],
-            found.residuals.worst,
-        )
+        if found is None:
+            self._unsolved[row] = True
+            return None
+        self._z[row] = np.concatenate((found.x, found.nu, found.lam))
+        batch.residual[row] = found.residuals.worst
         batch.status[row], batch.message[row] = found.status, found.message
         batch.algorithm[row] = found.algorithm
         return found

@@ -207,7 +207,9 @@ class Solver:
         with one_blas_thread, thread_pool.using(self._settings.threads):
             worker = self._fork()
             if self._may_pivot and self._settings.time_limit != 0:
-                rows.pivot(self._pivots_for_rows(rows, worker), self._settings.tol)
+                pivots = self._pivots_for_rows(rows, worker)
+                rows.pivot(pivots, self._settings.tol)
+                rows.refute(pivots, self._settings.tol)
             rows.finish(lambda: self._fork()._solve_apart)
         return rows.batch
 
