@@ -13,7 +13,8 @@ from equilib.model.mpcc.monitor import Monitor
 from equilib.model.mpcc.smooth import Point, SmoothProblems
 
 _MOST_PROBED = 25  # The choices that one round moves.
-_PROBES, _FEWEST, _MOST = 40, 5, 13  # The values tried: in all, but within these for each choice.
+_GRID, _FINEST = 40, 13  # The values across all choices' ranges, and the most across one.
+_MOVES = np.array([-4, -1, 1, 4]) / 16  # Of a range. The next peak is often nearer than the grid.
 _SPREAD = 10.0  # In units: how far a choice may move where no bound says.
 _SHRINK = 30.0
 _FEASIBLE = 1e-4  # A probe only has to show a branch.
@@ -70,12 +71,13 @@ class Starts:
         This crosses plateaus, such as that of a price at which nobody buys.
         """
         smooth, choices = self._smooth, self._followers.choices
-        best = start = smooth.at(v)
+        best = smooth.at(v)
         (low, high), found = self._ranges(v, choices), dict[bytes, Point]()
         for k in np.random.default_rng(seed).permutation(len(choices))[:_MOST_PROBED]:
             trial = best.v.copy()
-            count = np.clip(_PROBES // len(choices), _FEWEST, _MOST)
-            for value in np.linspace(low[k], high[k], count):
+            moved = np.clip(trial[choices[k]] + (high[k] - low[k]) * _MOVES, low[k], high[k])
+            grid = np.linspace(low[k], high[k], np.clip(_GRID // len(choices), 2, _FINEST))
+            for value in np.union1d(grid, moved):
                 trial[choices[k]] = value
                 if (answer := self._answered(trial)) is None:
                     continue
@@ -83,7 +85,7 @@ class Starts:
                     best = min(best, point, key=_cost)
                     face = smooth.face(answer)
                     found[face] = min(found.get(face, point), point, key=_cost)
-        found.pop(smooth.face(start.v), None)
+        found.pop(smooth.face(v), None)
         return sorted(found.values(), key=_cost)
 
     def crossover(self, v: Vector, others: list[Vector]) -> Point:
