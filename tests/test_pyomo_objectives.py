@@ -104,8 +104,13 @@ def test_integer_variables_match_an_enumeration(domain):
 def test_an_integer_needs_bounds_and_may_leave_no_point():
     m = clipped(lambda x, y: complements(y >= 0, y >= x))
     m.y.domain = pyo.Integers
-    with pytest.raises(equilib.UnsupportedProblem, match="two finite bounds: 'y'"):
+    with pytest.raises(equilib.UnsupportedProblem, match="apart: 'y'"):
         solve(m)
+    m.y.ub = 10**6 + 1
+    with pytest.raises(equilib.UnsupportedProblem, match="apart: 'y'"):
+        solve(m)
+    m.y.ub = 10**6
+    assert solve(m, restarts=0).termination_condition == "feasible"
     m.y.ub, m.x.bounds = 9, (1.2, 1.8)
     assert solve(m, restarts=0).termination_condition == "infeasible"
 

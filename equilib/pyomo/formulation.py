@@ -18,6 +18,7 @@ from equilib.pyomo.reading import Reading, Side, listed
 from equilib.pyomo.translation import declared_bounds, line
 
 _ROUNDING = 1e-9  # An integer's bound may have come from a division.
+_WIDEST = 10**6  # Of an integer's range. The tolerance on its first digit must be well below 1.
 
 
 class _Term(NamedTuple):
@@ -94,8 +95,10 @@ class Formulation:
 
     def _round_bounds(self) -> None:
         (lb, ub), whole = self.box, self.is_integer
-        if names := self._names(whole & (ub - lb == inf)):
-            raise UnsupportedProblem(f"An integer variable needs two finite bounds: {names}.")
+        if names := self._names(whole & (ub - lb > _WIDEST)):
+            raise UnsupportedProblem(
+                f"An integer variable needs bounds at most {_WIDEST:,} apart: {names}."
+            )
         lb[whole], ub[whole] = np.ceil(lb[whole] - _ROUNDING), np.floor(ub[whole] + _ROUNDING)
         self._require_room()
 

@@ -21,13 +21,17 @@ from equilib.status import Status
 
 
 class Optimized(NamedTuple):
-    """`levels` has each variable with its value. It is empty if the point means nothing."""
+    """`levels` has each variable with its value. It is empty if the point means nothing.
+
+    `is_only_feasible` says that it is solved, but that other values of its integers are untried.
+    """
 
     status: Status
     message: str
     levels: list[tuple[Any, float]]
     objective: float
     history: list[Record]
+    is_only_feasible: bool
 
 
 def optimize(reading: Reading, options: dict[str, Any], began: float) -> Optimized:
@@ -46,12 +50,17 @@ def optimize(reading: Reading, options: dict[str, Any], began: float) -> Optimiz
     levels = list(zip(variables, x[: len(variables)].tolist(), strict=True))
     if outcome.status in (Status.INFEASIBLE, Status.NO_SOLUTION) or not np.isfinite(x).all():
         levels = []
-    notes = outcome.notes
-    if outcome.status is not Status.SOLVED and not is_smooth(formulation.program):
-        notes = [*notes, "The model holds a step or a condition. Restate that with pairs."]
-    objective = Compiled([formulation.symbols], formulation.objective)(x)[0]
-    message = " ".join([outcome.message, *notes])
-    return Optimized(outcome.status, message, levels, float(objective), monitor.history)
+    notes, is_solved = [outcome.message, *outcome.notes], outcome.status is Status.SOLVED
+    is_only_feasible = is_solved and formulation.is_integer.any() and not outcome.is_exhaustive
+    if is_only_feasible:
+        notes.append("Not all values of the integer variables were searched.")
+    if not is_solved and not is_smooth(formulation.program):
+        notes.append("The model holds a step or a condition. Restate that with pairs.")
+    objective = float(Compiled([formulation.symbols], formulation.objective)(x)[0])
+    message = " ".join(notes)
+    return Optimized(
+        outcome.status, message, levels, objective, monitor.history, bool(is_only_feasible)
+    )
 
 
 class _Pairs(Followers):

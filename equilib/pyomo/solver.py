@@ -43,8 +43,12 @@ _ENDINGS = {
     Status.STOPPED: (SolverStatus.aborted, TerminationCondition.userInterrupt),
 }
 _SUCCESS = SolverStatus.ok, TerminationCondition.optimal
-_UNBOUNDED = SolverStatus.warning, TerminationCondition.unbounded
+_FEASIBLE = SolverStatus.ok, TerminationCondition.feasible
 _FAILURE = SolverStatus.warning, TerminationCondition.solverFailure
+_OPTIMIZED_ENDINGS = _ENDINGS | {
+    Status.SOLVED: _SUCCESS,
+    Status.NO_SOLUTION: (SolverStatus.warning, TerminationCondition.unbounded),
+}
 
 
 @SolverFactory.register("equilib", doc="equilib, for complementarity problems")
@@ -88,18 +92,14 @@ class PyomoSolver(OptSolver):  # type: ignore[misc]
 
     def _optimize(self, reading: Reading) -> Any:
         found = optimize(reading, self._settings, self._began)
-        is_unbounded = found.status is Status.NO_SOLUTION
-        ending = _UNBOUNDED if is_unbounded else _ENDINGS.get(found.status, _FAILURE)
-        self._begin_results(_SUCCESS if found.status is Status.SOLVED else ending, found.message)
+        ending = _OPTIMIZED_ENDINGS.get(found.status, _FAILURE)
+        self._begin_results(_FEASIBLE if found.is_only_feasible else ending, found.message)
         self.results.solver.iterations = len(found.history)
         self.results.problem.number_of_variables = len(reading.translator.symbols)
         self.results.problem.sense = sense = reading.objectives[0].sense
         if found.status is Status.SOLVED:  # A local optimum bounds the best from one side only.
-            setattr(
-                self.results.problem,
-                "lower_bound" if sense == maximize else "upper_bound",
-                found.objective,
-            )
+            side = "lower_bound" if sense == maximize else "upper_bound"
+            setattr(self.results.problem, side, found.objective)
         levels = found.levels and found.levels + reading.pinned()
         return self._finish(levels, [TABLE_HEADER, *map(table_row, found.history)])
 
@@ -131,7 +131,9 @@ class PyomoSolver(OptSolver):  # type: ignore[misc]
         solver, symbols = self.results.solver, SymbolMap()
         solved = solver.status is SolverStatus.ok
         if levels:
-            self._store(levels, solved, symbols)
+            self._store(
+                levels, solver.termination_condition == TerminationCondition.optimal, symbols
+            )
         elif solver.status is SolverStatus.aborted:
             solver.status = SolverStatus.warning  # Or Pyomo would ask for a point.
         self._register(symbols)

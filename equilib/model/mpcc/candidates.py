@@ -6,6 +6,7 @@ from typing import NamedTuple
 from equilib._support.arrays import Vector
 from equilib.model.mpcc.descent import Ending, Optimum, terms_of_cost
 from equilib.model.mpcc.followers import Followers
+from equilib.model.mpcc.smooth import Point
 from equilib.model.mpcc.units import Units
 from equilib.status import Status
 
@@ -37,8 +38,12 @@ def judged(optimum: Optimum, units: Units, followers: Followers, stated: int) ->
         status, message = Status.NO_SOLUTION, followers.unbounded(point.v)
     elif ending is Ending.STUCK and status is Status.SOLVED:
         status, message = Status.INACCURATE, _STUCK
-    margin = _SAME_COST * terms_of_cost(point) * units.cost
-    return Candidate(status, message, w, point.cost * units.cost, margin, ending)
+    cost, margin = point.cost * units.cost, margin_at(point) * units.cost
+    return Candidate(status, message, w, cost, margin, ending)
+
+
+def margin_at(point: Point) -> float:
+    return _SAME_COST * terms_of_cost(point)
 
 
 def best_of(found: list[Candidate]) -> Candidate:

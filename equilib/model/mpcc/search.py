@@ -9,7 +9,7 @@ import numpy as np
 from equilib._support.arrays import Vector
 from equilib.errors import InvalidProblem
 from equilib.model.mpcc.branching import LinearProgram, Tree, point_below
-from equilib.model.mpcc.candidates import Candidate, best_of, judged
+from equilib.model.mpcc.candidates import Candidate, best_of, judged, margin_at
 from equilib.model.mpcc.descent import Descent, Ending
 from equilib.model.mpcc.followers import Followers
 from equilib.model.mpcc.monitor import Ended, Monitor
@@ -37,13 +37,17 @@ _NO_POINT = "No feasible point was found. Give starts at which all functions are
 
 
 class Outcome(NamedTuple):
-    """`w` is the best point, and `errors` are those of the rows there."""
+    """`w` is the best point, and `errors` are those of the rows there.
+
+    `is_exhaustive` says that branch and bound finished. That is a proof only for a convex program.
+    """
 
     status: Status
     message: str
     w: Vector
     errors: Vector
     notes: list[str]
+    is_exhaustive: bool
 
 
 class Search:
@@ -55,7 +59,9 @@ class Search:
         self._starts = Starts(self._smooth, followers, monitor)
         self._found: list[Candidate] = []
         self._best_seen: Point | None = None
-        self._tried, self._seems_infeasible, self._is_complete = 0, False, False
+        self._tried, self._seems_infeasible, self._is_exhaustive = 0, False, False
+        asked, usual = self._settings.restarts, _RESTART_BUDGET // self._smooth.n
+        self._restarts = min(usual, _MOST_RESTARTS) if asked is None else asked
 
     def run(self, start: Vector) -> Outcome:
         """`start` has values for the program's stated unknowns, and NaN where there is none."""
@@ -86,70 +92,67 @@ class Search:
         return any(candidate.status is Status.NO_SOLUTION for candidate in self._found)
 
     @property
-    def _cutoff(self) -> float:
-        """A point must cost less than this, in units, to beat the best that passes."""
-        costs = [c.cost - c.margin for c in self._found if c.status is Status.SOLVED]
-        return min(costs, default=inf) / self._smooth.units.cost
+    def _is_global(self) -> bool:
+        return self._is_exhaustive and is_convex_qp(self._program)
+
+    def _beats_best(self, cost: float) -> bool:
+        """Whether a point that passes, and costs this in units, would be better."""
+        if not self._found or (best := self._best).status is not Status.SOLVED:
+            return True
+        point = self._smooth.at(self._smooth.scaled(best.w))
+        return cost < point.cost - margin_at(point)
 
     def _explore(self, first: Vector, is_given: bool) -> None:
         asked, are_many = self._settings.restarts, self._followers.are_many
-        restarts = (
-            min(_MOST_RESTARTS, _RESTART_BUDGET // self._smooth.n) if asked is None else asked
-        )
         self._monitor.poll()
-        if is_given or are_many or restarts > 1:
+        if is_given or are_many or self._restarts > 1:
             self._search_near(first)
         if not self._found or not (are_many or (is_given and asked == 0)):
             self._relax(first, _LEVELS)
         if asked == 0:
             return
-        is_searched = self._branch_and_bound(first, restarts * _RESTART_ITERATIONS)
-        self._is_complete = is_searched and is_convex_qp(self._program)
-        if self._is_complete:
+        self._is_exhaustive = self._branch_and_bound(first)
+        if self._is_global:
             return
-        for v in self._starts.random(first, restarts):
+        for v in self._starts.random(first, self._restarts):
             if self._is_unbounded:
                 return
             self._search_near(v)
         if self._found:
-            self._improve(restarts)
+            self._improve()
 
-    def _branch_and_bound(self, first: Vector, budget: int) -> bool:
-        """Whether all nodes were closed within this many of IPOPT's iterations."""
+    def _branch_and_bound(self, start: Vector) -> bool:
+        """Whether all nodes were closed, in about as many iterations as the restarts take."""
         smooth, tree = self._smooth, Tree(self._smooth.box, self._smooth.pairs)
+        budget, are_closed = self._restarts * _RESTART_ITERATIONS, True
         if budget < _NODE_ITERATIONS * len(smooth.pairs.unknown):  # It might not reach one leaf.
             return False
-        are_closed = True
         for box in tree.boxes():
             if budget <= 0 or self._is_unbounded:
                 return False
-            result = smooth.on_branch(smooth.scaled(self._best.w) if self._found else first, box)
+            result = smooth.on_branch(smooth.scaled(self._best.w) if self._found else start, box)
             budget -= 1 + result.iterations
             self._report(point := smooth.at(result.v))
             bound = point.cost if result.converged else -inf
-            if (
-                not result.is_infeasible
-                and bound < self._cutoff
-                and tree.split(point.v) is not None
-            ):
+            is_dropped = result.is_infeasible or not self._beats_best(bound)
+            if not is_dropped and tree.split(point.v) is not None:
                 self._descend(point.v)
-                are_closed &= bound >= self._cutoff
+                are_closed &= not self._beats_best(bound)
         return are_closed and bool(self._found)
 
-    def _improve(self, restarts: int) -> None:
+    def _improve(self) -> None:
         """Look further around the best optimum, for as long as that finds a better."""
-        smooth = self._smooth
+        scaled = self._smooth.scaled
         for _ in range(_MOST_ROUNDS):
             if self._is_unbounded:
                 return
             best = self._best
-            probes = self._starts.probes(smooth.scaled(best.w), len(self._found))
-            for probe in probes[: 1 + restarts // 2]:
+            probes = self._starts.probes(scaled(best.w), len(self._found))
+            for probe in probes[: 1 + self._restarts // 2]:
                 self._descend(probe.v)
-            optima = [smooth.scaled(each.w) for each in self._found if each.status is Status.SOLVED]
-            if (
-                blend := self._starts.crossover(smooth.scaled(self._best.w), optima)
-            ).cost < self._cutoff:
+            optima = [scaled(each.w) for each in self._found if each.status is Status.SOLVED]
+            blend = self._starts.crossover(scaled(self._best.w), optima)
+            if optima and self._beats_best(blend.cost):
                 self._descend(blend.v)
             if self._best is best:
                 return
@@ -207,7 +210,9 @@ class Search:
         changes = np.r_[before.unknowns / after.unknowns, before.cost / after.cost]
         if abs(np.log(changes)).max() > np.log(_SAME_UNITS) or best.status is Status.INACCURATE:
             self._descent.forget()
+            is_stale, self._is_exhaustive = self._is_exhaustive, False
             self._descend(v)
+            self._is_exhaustive = is_stale and self._branch_and_bound(v)
 
     def _report(self, point: Point, t: float = np.nan) -> None:
         gap, seen = self._smooth.gap(point.v), self._best_seen
@@ -223,7 +228,7 @@ class Search:
         if best.status is not Status.SOLVED:
             return outcome
         starts = f"{self._tried} start{'s' * (self._tried != 1)}"
-        more = "no other branch has a better" if self._is_complete else "restarts= tries more"
+        more = "no other branch has a better" if self._is_global else "restarts= tries more"
         outcome.notes.append(_LOCAL.format(starts, more))
         if best.ending is Ending.UNPROVED:
             outcome.notes.append("Too many branches meet there for all to have been searched.")
@@ -255,4 +260,5 @@ class Search:
         return self._outcome(Status.NUMERICAL_ERROR, _NO_POINT, point)
 
     def _outcome(self, status: Status, message: str, point: Point) -> Outcome:
-        return Outcome(status, message, point.v * self._smooth.units.unknowns, point.errors, [])
+        w = point.v * self._smooth.units.unknowns
+        return Outcome(status, message, w, point.errors, [], self._is_exhaustive)
