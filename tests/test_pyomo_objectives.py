@@ -159,6 +159,16 @@ def test_a_named_total_and_bounds_that_are_rows_keep_functions_defined(start):
     assert (m.x.value, m.y.value, m.idle.value) == pytest.approx((4, 4, 7))
 
 
+@pytest.mark.parametrize(("size", "bound"), [(1e-9, None), (1, 1e9)])
+def test_the_cost_alone_may_tell_the_units(size, bound):
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(bounds=(0, bound)), pyo.Var(bounds=(0, bound))
+    m.pair = Complementarity(expr=complements(m.x >= 0, m.y >= 0))
+    m.cost = pyo.Objective(expr=2 * (m.x / size - 1) ** 2 + (m.y - 1) ** 2)
+    assert solve(m).termination_condition == "optimal"
+    assert (m.x.value / size, m.y.value) == pytest.approx((1, 0))
+
+
 def test_a_step_is_not_taken_for_a_line():
     m = clipped(lambda x, y: complements(y >= 0, y >= x))
     m.step = pyo.Constraint(expr=pyo.floor(m.x) >= 4)

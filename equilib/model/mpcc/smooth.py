@@ -101,10 +101,17 @@ class SmoothProblems:
         near = np.where(w + step <= self.program.box.ub, w + step, w - step)
         self._use(Units(np.ones(self.n), np.ones(self.m), 1.0))
         at = self.at(near)
-        u, r = units.fit(at.jacobian, at.rows, near, self.program.box, known)
+        J, c = sp.vstack([at.jacobian, self._curvature(near)]), np.r_[at.rows, at.gradient]
+        u, r = units.fit(J, c, near, self.program.box, known)
         slopes = abs(at.gradient) * u
         slopes = slopes[np.isfinite(slopes) & (slopes > 0)]
-        self._use(Units(u, r, float(slopes.mean()) if len(slopes) else 1.0))
+        self._use(Units(u, r[: self.m], float(slopes.mean()) if len(slopes) else 1.0))
+
+    def _curvature(self, v: Vector) -> Matrix:
+        """The cost's Hessian."""
+        hessian = self._on_branch.get_function("nlp_hess_l")
+        upper = sp.csr_array(hessian(v, self._scale_values, 1.0, np.zeros(self.m)).sparse())
+        return upper + sp.triu(upper, 1).T
 
     def enlarge(self, w: Vector) -> None:
         """Take as units the sizes of a far point's entries, and of the terms there."""

@@ -4,8 +4,9 @@ They are the fit of Curtis and Reid (1972): with c(w) = J w + q near a point, th
 
     log |J_ij| + log u_j - log r_i,    log |q_i| - log r_i,    log |size_j| - log u_j,
 
-where a size is a bound, the width between two, or a known value. So the fit follows any change of
-the user's units. An outlier, such as a bound of 1e9, loses weight in each round.
+where a size is a bound, the width between two, or a known value. The cost's gradient counts among
+the rows, since it alone may tell an unknown's size. So the fit follows any change of the user's
+units. An outlier, such as a bound of 1e9, loses weight in each round.
 """
 
 from typing import NamedTuple
