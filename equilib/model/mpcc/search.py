@@ -166,16 +166,16 @@ class Search:
         if smooth.gap(v) <= _TIGHT and self._descend(v):
             self._tried += 1
         else:
-            self._relax(v, _LEVELS[2:])
+            self._relax(v, _LEVELS[2:], is_spare=bool(self._found))
 
-    def _relax(self, v: Vector, levels: tuple[float, ...]) -> None:
-        """Tighten the relaxation until the nearest branch is feasible."""
+    def _relax(self, v: Vector, levels: tuple[float, ...], is_spare: bool = False) -> None:
+        """Tighten until the nearest branch is feasible. A spare start ends where IPOPT fails."""
         smooth, self._tried = self._smooth, self._tried + 1
         for t in levels:
             result = smooth.relaxed(v, t)
             self._report(point := smooth.at(result.v), t)
-            if result.is_infeasible:
-                self._seems_infeasible = True
+            self._seems_infeasible |= result.is_infeasible
+            if result.is_infeasible or (is_spare and not result.converged):
                 self._descend(result.v)
                 return
             if abs(result.v).max() < FAR and np.isfinite(point.cost):
