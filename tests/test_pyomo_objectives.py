@@ -169,6 +169,15 @@ def test_the_cost_alone_may_tell_the_units(size, bound):
     assert (m.x.value / size, m.y.value) == pytest.approx((1, 0))
 
 
+@pytest.mark.parametrize("cost", [lambda x: (x - 1) ** 4, lambda x: pyo.exp(x) - np.e * x])
+def test_a_bound_that_stands_for_none_loosens_no_tolerance(cost):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(0, 1e9))
+    m.cost = pyo.Objective(expr=cost(m.x))
+    assert solve(m, restarts=0).termination_condition == "optimal"
+    assert pyo.value(m.cost) == pytest.approx(0, abs=1e-8)
+
+
 def test_a_step_is_not_taken_for_a_line():
     m = clipped(lambda x, y: complements(y >= 0, y >= x))
     m.step = pyo.Constraint(expr=pyo.floor(m.x) >= 4)

@@ -24,7 +24,7 @@ _LEVELS = (1.0, 1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8)  # Of t, in the relaxation.
 _TIGHT = 1e-4  # From this t on, the nearest branch is likely to be feasible.
 _MOST_RESTARTS, _RESTART_BUDGET = 8, 3000  # By default, restarts times unknowns is within this.
 _RESTART_ITERATIONS, _NODE_ITERATIONS = 300, 25  # IPOPT's, for each restart and in a usual node.
-_MOST_ROUNDS = 10  # Of looking around the best optimum.
+_MOST_ROUNDS = 10  # Of looking around the best optimum, and of fitting units to it.
 _SAME_UNITS = 100.0  # The tolerances have this much to spare.
 _MOST_NODES = 300  # Of the search for a feasible point.
 
@@ -71,10 +71,10 @@ class Search:
                 self._explore(first, is_given=not np.isnan(start[self._followers.choices]).all())
                 if not self._found and (failure := self._failure(first)):
                     return failure
-                if self._is_unbounded:
-                    self._pursue()
-                if not self._is_unbounded:
-                    self._refine()
+                self._pursue()
+                for _ in range(_MOST_ROUNDS):
+                    if self._is_unbounded or not self._refine():
+                        break
                 return self._conclusion()
             except Ended as ended:
                 if self._found and (outcome := self._conclusion()).status is Status.SOLVED:
@@ -125,7 +125,7 @@ class Search:
         """Whether all nodes were closed, in about as many iterations as the restarts take."""
         smooth, tree = self._smooth, Tree(self._smooth.box, self._smooth.pairs)
         budget, are_closed = self._restarts * _RESTART_ITERATIONS, True
-        if budget < _NODE_ITERATIONS * len(smooth.pairs.unknown):  # It might not reach one leaf.
+        if budget <= _NODE_ITERATIONS * len(smooth.pairs.unknown):  # It might not reach one leaf.
             return False
         for box in tree.boxes():
             if budget <= 0 or self._is_unbounded:
@@ -193,6 +193,8 @@ class Search:
 
     def _pursue(self) -> None:
         """A point that has run away may only be far. It must do so again, in units of its size."""
+        if not self._is_unbounded:
+            return
         self._smooth.enlarge(far := self._best.w)
         self._descent.forget()
         self._best_seen, count = None, len(self._found)
@@ -200,19 +202,21 @@ class Search:
         if any(new.ending is Ending.STATIONARY for new in self._found[count:]):
             del self._found[:count]
 
-    def _refine(self) -> None:
-        """Tolerances in the units of a far start may be too loose for the answer."""
+    def _refine(self) -> bool:
+        """A far start's units may be too loose. Whether those of the answer lead to a better."""
         smooth, best, before = self._smooth, self._best, self._smooth.units
-        smooth.rescale(best.w, self._starts.known(best.w))
+        smooth.rescale(best.w, self._starts.known(best.w), is_answer=True)
         v, after = smooth.scaled(best.w), smooth.units
         if self._best_seen is not None:
             self._best_seen = smooth.at(v)
         changes = np.r_[before.unknowns / after.unknowns, before.cost / after.cost]
         if abs(np.log(changes)).max() > np.log(_SAME_UNITS) or best.status is Status.INACCURATE:
             self._descent.forget()
-            is_stale, self._is_exhaustive = self._is_exhaustive, False
+            self._is_exhaustive = False
             self._descend(v)
-            self._is_exhaustive = is_stale and self._branch_and_bound(v)
+            self._is_exhaustive = self._branch_and_bound(v)
+            self._pursue()
+        return self._best is not best
 
     def _report(self, point: Point, t: float = np.nan) -> None:
         gap, seen = self._smooth.gap(point.v), self._best_seen

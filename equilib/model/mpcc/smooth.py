@@ -18,6 +18,7 @@ from equilib._support.interruptible import interruptibly, stop_flag
 from equilib.model.algebra.graphs import Compiled, Graph
 from equilib.model.mpcc import units
 from equilib.model.mpcc.program import Box, Program, entries
+from equilib.model.mpcc.structure import affine_slopes
 from equilib.model.mpcc.units import Units
 
 FAR = 1e9  # In units. A feasible point that descends so far shows that the cost is unbounded.
@@ -83,35 +84,36 @@ class SmoothProblems:
         self._pattern = [np.array(each, np.int32) for each in J.sparsity().get_ccs()[::-1]]
         everything = ca.vertcat(cost, gradient, rows, ca.vec(J.nz[:]) if J.nnz() else ca.MX(0, 1))
         self._evaluate = Compiled(inputs, everything)
+        self._cost_terms = affine_slopes(program)
         self._use(Units(np.ones(self.n), np.ones(self.m), 1.0))
 
     def _use(self, new: Units) -> None:
         self.units, self._scale_values = new, np.r_[new.unknowns, new.rows, new.cost]
         self.box = Box(*(bound / new.unknowns for bound in self.program.box))
 
-    def rescale(self, w: Vector, known: Vector) -> None:
-        """Fit the units to the program near w, and to the `known` values."""
+    def rescale(self, w: Vector, known: Vector, is_answer: bool = False) -> None:
+        """Fit the units to the program near w, and to the `known` values.
+
+        A large bound may only stand for none. It must not loosen the tolerances on an answer.
+        """
         scale, rng = self.units.unknowns, np.random.default_rng(0)
         largest = abs(known).max() or np.inf
         scale = np.minimum(scale, np.where(known != 0, abs(known), largest))
         # Slopes that vanish just at w, as the cost's does at its least, say nothing of units.
-        step = rng.uniform(0.05, 0.1, self.n) * np.minimum(
-            scale, np.diff(self.program.box, axis=0)[0]
-        )
-        near = np.where(w + step <= self.program.box.ub, w + step, w - step)
+        lb, ub = self.program.box
+        step = rng.uniform(0.05, 0.1, self.n) * np.minimum(scale, ub - lb)
+        near = np.where(w + step <= ub, w + step, w - step)
         self._use(Units(np.ones(self.n), np.ones(self.m), 1.0))
         at = self.at(near)
-        J, c = sp.vstack([at.jacobian, self._curvature(near)]), np.r_[at.rows, at.gradient]
-        u, r = units.fit(J, c, near, self.program.box, known)
+        H, q = self._cost_terms
+        J = sp.vstack([at.jacobian, H, sp.csr_array(q[None])])
+        c = np.r_[at.rows, H @ near + q, q @ near]
+        bounds = units.bound_sizes(self.program.box)
+        bounds[is_answer & (bounds > 1)] = 0.0
+        u, r = units.fit(J, c, near, bounds, known)
         slopes = abs(at.gradient) * u
         slopes = slopes[np.isfinite(slopes) & (slopes > 0)]
         self._use(Units(u, r[: self.m], float(slopes.mean()) if len(slopes) else 1.0))
-
-    def _curvature(self, v: Vector) -> Matrix:
-        """The cost's Hessian."""
-        hessian = self._on_branch.get_function("nlp_hess_l")
-        upper = sp.csr_array(hessian(v, self._scale_values, 1.0, np.zeros(self.m)).sparse())
-        return upper + sp.triu(upper, 1).T
 
     def enlarge(self, w: Vector) -> None:
         """Take as units the sizes of a far point's entries, and of the terms there."""

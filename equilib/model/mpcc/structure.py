@@ -4,8 +4,9 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+import scipy.sparse as sp
 
-from equilib._support.arrays import Indices
+from equilib._support.arrays import Indices, Matrix, Vector
 from equilib.model.mpcc.program import Program
 
 _STEPS = {ca.OP_FLOOR, ca.OP_CEIL, ca.OP_IF_ELSE_ZERO, ca.OP_LT, ca.OP_LE, ca.OP_EQ}
@@ -26,13 +27,21 @@ def linear_rows(program: Program) -> Indices:
     return np.flatnonzero(~np.array(ca.which_depends(program.rows, program.w, 2, True), bool))
 
 
+def affine_slopes(program: Program) -> tuple[Matrix, Vector]:
+    """H and q of the cost's gradient H w + q. Their rows are 0 where it is not of that form."""
+    w, gradient = program.w, ca.gradient(program.cost, program.w)
+    gradient[np.flatnonzero(ca.which_depends(gradient, w, 2, True)).tolist(), 0] = 0.0
+    H, q = ca.Function("f", [w], [ca.jacobian(gradient, w), gradient])(0.0)
+    return sp.csr_array(H.sparse()), q.full().ravel()
+
+
 def is_convex_qp(program: Program) -> bool:
     """Whether it is one without its pairs."""
     if not is_smooth(program) or len(linear_rows(program)) < program.rows.numel():
         return False
-    if not (hessian := ca.hessian(program.cost, program.w)[0]).is_constant():
+    if not ca.is_quadratic(program.cost, program.w):
         return False
-    H = ca.evalf(hessian).sparse()
+    H = affine_slopes(program)[0]
     curved = np.unique(H.nonzero()[0])
     H = H[curved][:, curved].toarray()
     if not (np.isfinite(H).all() and (H.diagonal() > 0).all()):

@@ -4,9 +4,10 @@ They are the fit of Curtis and Reid (1972): with c(w) = J w + q near a point, th
 
     log |J_ij| + log u_j - log r_i,    log |q_i| - log r_i,    log |size_j| - log u_j,
 
-where a size is a bound, the width between two, or a known value. The cost's gradient counts among
-the rows, since it alone may tell an unknown's size. So the fit follows any change of the user's
-units. An outlier, such as a bound of 1e9, loses weight in each round.
+where a size is a bound or a known value. Where the cost's slopes are
+affine, they and its linear part count among the rows, since they alone may tell an unknown's size.
+So the fit follows any change of the user's units. An outlier, such as a bound of 1e9, loses weight
+in each round.
 """
 
 from typing import NamedTuple
@@ -30,14 +31,17 @@ class Units(NamedTuple):
     cost: float
 
 
-def fit(J: Matrix, c: Vector, w: Vector, box: Box, known: Vector) -> tuple[Vector, Vector]:
-    """u and r. `known` has typical values of the unknowns, and 0 where there is none."""
+def bound_sizes(box: Box) -> Vector:
+    """The larger of two finite bounds, or the only one."""
+    return np.where(np.isfinite(box), np.abs(box), 0.0).max(axis=0)
+
+
+def fit(J: Matrix, c: Vector, w: Vector, bounds: Vector, known: Vector) -> tuple[Vector, Vector]:
+    """u and r. `bounds` and `known` have sizes of the unknowns, and 0 where there is none."""
     (m, n), entries = J.shape, J.tocoo()
     q = c - J @ w
     q[abs(q) <= _CANCELLED * (abs(J) @ abs(w))] = 0.0
     each = sp.eye_array(n + m, format="csr")
-    bounds = np.fmin(*(np.where(b == 0, np.inf, abs(b)) for b in box))
-    bounds = np.where(np.isfinite(box.ub - box.lb), np.maximum(*map(abs, box)), bounds)
     evidence = [
         (each[n + entries.row] - each[entries.col], entries.data, 1.0),
         (each[n:], q, 1.0),
