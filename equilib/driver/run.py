@@ -147,6 +147,8 @@ def iterate(
             monitor.call_back(point)
             if monitor.is_solved:
                 break
+            if loop.last.polished and point.norm == inf:  # A guess, which the method has not kept.
+                continue
             if not point.norm < (_DIVERGED if task.vi.is_affine else inf):
                 return loop, Stop(Status.DIVERGED, messages.diverged(name, point))
             search.watch(task.vi, loop.last, point)

@@ -144,7 +144,7 @@ class InteriorMethod:
         roles, curvature, restoration = self._roles, self._curvature, self.restoration
         barrier = self._bounds.total(self.point.dual / self.point.slack) + self._damping
         metric, correction = self.scales.force / self.scales.length, np.zeros(len(barrier))
-        trust = self._trust.weight(self.error) * ~roles.is_multiplier
+        trust = self._trust.weight(self.error) * (roles.is_chosen & (not roles.has_markets))
         if curvature:
             errors = np.hypot(self._residuals, self._bounds.total(self._gaps))
             curvature.begin(self._vi.matrix, self.scales, errors)

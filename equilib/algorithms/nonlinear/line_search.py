@@ -28,6 +28,7 @@ _ARMIJO = 1e-2  # The share of the predicted gain that a step must bring.
 _MOST_GROWTH = 4.0  # Of a player's bounded variable in one step, in sizes. Far out, F may be flat.
 _BLOCKED = 0.7  # A shorter step to the boundary is worth projecting.
 _SHORTEST_PROJECTED, _PROJECTED_GAIN = 0.03, 0.3
+_MOST_RISE = 3.0  # Of the error, in a projected step that lowers theta. More may be a pole.
 _CROSSES, _KEPT = 0.01, 0.1  # What would keep less than the first share of itself keeps the second.
 _MOST_THETA = 0.3  # For each equation. Beyond this, theta may not rise.
 _FEASIBLE, _THETA_MARGIN = 1e-4, 1e-5  # IPOPT's theta_min and gamma_phi.
@@ -98,7 +99,7 @@ class LineSearch:
             found = self._measure(trial := self._projected(direction, length))
             share = 1 - max(blocked, _PROJECTED_GAIN * length)
             restores = theta > _PROJECTED_GAIN * error and found.theta < share * theta
-            if found.error < share * error or (restores and found.error < np.inf):
+            if found.error < share * error or (restores and found.error < _MOST_RISE * error):
                 return Step(trial, length)
             length /= 2
         return None

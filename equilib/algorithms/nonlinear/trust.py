@@ -11,7 +11,7 @@ It fades with the error, so the last steps keep Newton's rate.
 """
 
 _SHORT, _LONG = 0.2, 0.5  # Step lengths.
-_POOR = 3.0  # The whole step's remainder, in errors.
+_POOR = 1.5  # The whole step's remainder, in errors.
 _FIRST_SIGMA, _LEAST_SIGMA, _MOST_SIGMA = 0.03, 1e-3, 1.0  # At 1 a step is about one length long.
 _FACTOR = 4.0
 
