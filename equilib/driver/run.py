@@ -67,11 +67,7 @@ def try_algorithms(choices: Choices, task: Task, monitor: Monitor, is_stale: boo
             if not failures and start_is_the_answer(algorithm, task, monitor, is_stale):
                 return Outcome(algorithm, Status.SOLVED, "")
             budget = _FALLBACK_ITERATIONS if failures else sys.maxsize
-            try:
-                with breakdowns_as_stops(algorithm):
-                    stop = try_scalings(algorithm, task, monitor, search, budget)
-            except Stop as breakdown:
-                stop = breakdown
+            stop = try_algorithm(algorithm, task, monitor, search, budget)
             prefix = f"In {algorithm.name}: " if why and algorithm.name not in stop.message else ""
             failures.append(Outcome(algorithm, stop.status, prefix + stop.message))
             if monitor.is_solved:
@@ -103,6 +99,17 @@ def start_is_the_answer(algorithm: Algorithm, task: Task, monitor: Monitor, is_s
         return False
     review_answer(algorithm, task, monitor)
     return True
+
+
+def try_algorithm(
+    algorithm: Algorithm, task: Task, monitor: Monitor, search: CertificateSearch, budget: int
+) -> Stop:
+    """Why it stopped. A breakdown in its arithmetic ends this algorithm, but not the solve."""
+    try:
+        with breakdowns_as_stops(algorithm):
+            return try_scalings(algorithm, task, monitor, search, budget)
+    except Stop as breakdown:
+        return breakdown
 
 
 def try_scalings(
