@@ -13,9 +13,7 @@ from pydantic import Field
 
 from equilib._support.arrays import Vector
 from equilib.algorithms.base import Algorithm, Deferred, Iterate, Need, Task
-from equilib.algorithms.interior.polish import FINAL_STEPS, polish
 from equilib.algorithms.nonlinear.active_set import ActiveSetMethod
-from equilib.algorithms.nonlinear.balancing import Balancer
 from equilib.algorithms.nonlinear.interior import InteriorMethod
 from equilib.algorithms.nonlinear.roles import Roles
 from equilib.algorithms.nonlinear.start import out_of_the_flat
@@ -52,7 +50,7 @@ class Newton(Algorithm):
             z = yield from follow_benchmark(task, z)
         # Where the multipliers are missing, so is the active set.
         if self.polish and (z[roles.is_multiplier].any() or not roles.is_multiplier.any()):
-            warm = ActiveSetMethod(task, z, Balancer(vi, roles, z).at(z, vi.operator(z)))
+            warm = ActiveSetMethod.from_start(task, z)
             if warm.best.error < _NEAR:
                 yield from warm.steps(setbacks=0)
                 z = warm.best.z
@@ -80,7 +78,7 @@ class Newton(Algorithm):
     def finish(self, task: Task, z: Vector, rest: Iterator[Iterate]) -> Iterator[Iterate]:
         if not self.polish:
             return
-        for iterate in polish(task, z, FINAL_STEPS):
+        for iterate in ActiveSetMethod.from_start(task, task.vi.project(z)).steps(setbacks=0):
             yield iterate
             if iterate.polished:
                 return

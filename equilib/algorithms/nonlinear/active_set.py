@@ -14,8 +14,9 @@ import numpy as np
 
 from equilib._support.arrays import Indices, Vector
 from equilib.algorithms.base import Deferred, Iterate, Task
-from equilib.algorithms.nonlinear.balancing import Scales
+from equilib.algorithms.nonlinear.balancing import Balancer, Scales
 from equilib.algorithms.nonlinear.point import rms
+from equilib.algorithms.nonlinear.roles import Roles
 from equilib.kkt.newton_system import FIXED
 from equilib.status import Stop
 
@@ -23,7 +24,7 @@ _PROXIMAL = 1e-9  # A wrong guess can leave the equations singular.
 _ACCURACY = 1e-6  # Of the linear solve.
 _MOST_STEPS = 8  # Newton's rate needs fewer. With more, the interior method would be as quick.
 _CHORD_RATE = 0.2  # Chord steps that gain less than this are dearer than new factors.
-_CONVERGED, _ROUNDING = 1e-14, 1e-17  # Errors just above and just below rounding.
+_CONVERGED, _ROUNDING = 1e-14, 1e-17  # Errors just above and just below the rounding of 1.
 
 
 class Guess(NamedTuple):
@@ -41,6 +42,13 @@ class ActiveSetMethod:
     def __init__(self, task: Task, z: Vector, scales: Scales) -> None:
         self._task, self._length, self._slope = task, scales.length, scales.length / scales.force
         self.best = self._guess_at(z)
+        self._converged = _CONVERGED * max(1.0, rms(z / scales.length))
+
+    @staticmethod
+    def from_start(task: Task, z: Vector) -> "ActiveSetMethod":
+        """In the units that suit z."""
+        vi = task.vi
+        return ActiveSetMethod(task, z, Balancer(vi, Roles.of(vi), z).at(z, vi.operator(z)))
 
     def steps(self, setbacks: int) -> Iterator[Iterate]:
         """So many of the steps may fail to lower the error, as that of a new guess often does."""
@@ -50,11 +58,11 @@ class ActiveSetMethod:
                 guess = self._step(guess)
             except Stop:
                 return
-            if guess.error < self.best.error:
+            if guess.error < max(self.best.error, self._converged):
                 self.best = guess
             elif (setbacks := setbacks - 1) < 0 or not guess.error < np.inf:
                 return
-            is_converged = guess.error < _CONVERGED
+            is_converged = guess.error < self._converged
             is_promising = is_converged or guess.error < self._task.tol
             deferred = Deferred(guess.error, is_promising, lambda: None)
             yield Iterate(guess.z, polished=is_converged, deferred=deferred)

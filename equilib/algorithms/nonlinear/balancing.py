@@ -24,9 +24,9 @@ _QUANTILE = 0.75  # Of the variables' costs. Those that enter no cost yet must n
 # A variable that constraints hold may be this many sizes long. One that only its cost holds may be
 # one, or the barrier would push it out to where that cost is flat.
 _HELD_SIZES = 100.0
-# A size lies within this factor of a typical one, until the variable has travelled further. So
-# neither a start at a tiny epsilon nor a distant origin, as of Unix time, sets the scale.
-_SIZE_RANGE = 1e3
+# A size lies between these multiples of a typical one, until the variable has travelled further. So
+# neither a start at a tiny epsilon nor a distant origin, as of Unix time or a map, sets the scale.
+_LEAST_SIZE, _MOST_SIZE = 1e-3, 30.0
 _SHRUNK = 10.0  # A size stays within this factor of the largest variable's.
 _RESIDUE = 1e-12
 
@@ -54,23 +54,23 @@ class Balancer:
         typical = min(1.0, largest if largest > _RESIDUE else 1.0) / vi.unit
         inside = np.minimum(start - vi.lower, vi.upper - start)
         self._least_size = np.where(
-            inside > _RESIDUE * typical, inside.clip(typical / _SIZE_RANGE, typical), typical
+            inside > _RESIDUE * typical, inside.clip(_LEAST_SIZE * typical, typical), typical
         )
         self._start, self._typical, self._starts_off_zero = start, typical, largest > _RESIDUE
         self._length: Vector | None = None
 
-    def forget(self) -> None:
-        """After a leap, the lengths so far are no guide."""
-        self._length = None
+    def forget(self, start: Vector) -> None:
+        """Start anew here: after a leap, the lengths so far are no guide."""
+        self._start, self._length = start, None
 
     def at(self, z: Vector, value: Vector) -> Scales:
         """Linearises at z, where T has this value."""
         vi, is_multiplier = self._vi, self._roles.is_multiplier
         vi.linearize(z)
         terms, value = magnitudes(vi.matrix), abs(value)
-        most = np.minimum(_SIZE_RANGE * (self._typical + abs(z - self._start)), vi.upper - vi.lower)
+        most = np.minimum(_MOST_SIZE * (self._typical + abs(z - self._start)), vi.upper - vi.lower)
         # If all variables shrink by orders, their unit was too large. But they may be going to 0.
-        largest = (abs(z) / self._least_size)[self._is_variable].max(initial=_SIZE_RANGE**-2)
+        largest = (abs(z) / self._least_size)[self._is_variable].max(initial=_LEAST_SIZE**2)
         shrunk = min(1.0, _SHRUNK * largest) if self._starts_off_zero else 1.0
         size = np.minimum(np.maximum(abs(z), shrunk * self._least_size), most)
         size[~self._roles.free] = 0.0

@@ -26,7 +26,7 @@ _FAINT = 10.0  # A gradient is fading if it falls faster than this power of the 
 _PROJECTIONS, _FEASIBLE = 4, 0.01  # The most steps onto the equalities, and an rms that needs none.
 # Multiples of the metric. The first outweighs the Hessian, whose rows are at most 1. The second
 # leaves the move to variables without bounds, such as states, wherever those can make it.
-_UNBOUNDED_WEIGHT, _BOUNDED_WEIGHT, _EQUALITY_WEIGHT = 10.0, 1e3, 1e-8
+_UNBOUNDED_WEIGHT, _BOUNDED_WEIGHT, _EQUALITY_WEIGHT = 10.0, 1e7, 1e-12
 _TO_BOUND = 0.9  # Of the way, in one such step.
 
 
@@ -119,7 +119,7 @@ def interior_start(
     for _ in range(_PROJECTIONS):
         if (nearer := _towards_equalities(task, operator, roles, z, value, scales)) is None:
             break
-        balancer.forget()
+        balancer.forget(nearer[0])
         (z, value), scales = nearer, balancer.at(*nearer)
         margin = (1 - _TO_BOUND) * margin
     # A bound so large that the margin is lost beside it keeps its slack all the same.
