@@ -23,6 +23,7 @@ from equilib.linsolvers.base import Factorization, LinearSolver
 from equilib.linsolvers.dense_lu import PivotedLU
 from equilib.linsolvers.krylov import fgmres
 from equilib.linsolvers.matrix import KKTMatrix
+from equilib.linsolvers.multipliers import count_primal
 
 _COARSEST = 300  # Unknowns. Factoring so few is quicker than another level.
 _MOST_FACTORED = 3000  # Even a dense level of this size is factored within a second or two.
@@ -77,10 +78,10 @@ def _coarser(H: Matrix, restrict: Matrix, prolong: Matrix) -> Matrix:
 class _Multigrid:
     """A Ruge-Stuben hierarchy whose coarsening can outlive the matrix that it was made for."""
 
-    def __init__(self, H: Matrix) -> None:
+    def __init__(self, H: Matrix, coarsest: int) -> None:
         self._transfers: list[tuple[Matrix, Matrix]] = []
         levels = [H]
-        while levels[-1].shape[0] > _COARSEST and (pair := _transfers(levels[-1])):
+        while levels[-1].shape[0] > coarsest and (pair := _transfers(levels[-1])):
             self._transfers.append(pair)
             levels.append(_coarser(levels[-1], *pair))
         self._prepare(levels)
@@ -125,7 +126,11 @@ class _AmgGmres(Factorization):
         self._most_steps, self._coarsened_diagonal = 0, np.empty(0)
 
     def _load(self, matrix: KKTMatrix) -> None:
-        n, full = matrix.n, matrix.tocsr()
+        n, full = count_primal(matrix), matrix.tocsr()
+        if (matrix.size - n) * matrix.size > _SMALL_PRODUCT:  # The border is dense.
+            n = matrix.n
+        # A Lagrangian's Hessian may be singular or indefinite, and then smoothing diverges.
+        self._coarsest = _MOST_FACTORED if n < matrix.n else _COARSEST
         self._matrix, self._D, self._C = matrix, full[:n, :n], full[n:, :n]
         self._Bt = full[:n, n:].T.toarray()
         # Gauss-Seidel diverges on a weak diagonal, so the preconditioner's is made strong enough.
@@ -135,19 +140,19 @@ class _AmgGmres(Factorization):
     def factor(self, matrix: KKTMatrix, diagonal: Vector) -> None:
         if matrix is not self._matrix:
             self._load(matrix)
-        n = matrix.n
+        n = self._D.shape[0]
         self._apply = matrix.shifted(diagonal)
-        added = diagonal[:n] if n <= _COARSEST else np.maximum(diagonal[:n], self._floor)
+        added = diagonal[:n] if n <= self._coarsest else np.maximum(diagonal[:n], self._floor)
         H = self._D + sp.diags_array(added)
         H.indices, H.indptr = H.indices.astype(np.int32), H.indptr.astype(np.int32)
         # The old interpolation knows nothing of unknowns that have since been fixed at a bound.
         new, old = H.diagonal(), self._coarsened_diagonal
         if (
-            self._multigrid is None
+            len(new) != len(old)
             or self._most_steps > self._options.rebuild_after
             or ((new > _MOST_DRIFT * old) | (_MOST_DRIFT * new < old)).any()
         ):
-            self._multigrid, self._coarsened_diagonal = _Multigrid(H), new
+            self._multigrid, self._coarsened_diagonal = _Multigrid(H, self._coarsest), new
         else:
             self._multigrid.refresh(H)
         self._most_steps = 0

@@ -16,6 +16,7 @@ from equilib.linsolvers.base import Factorization, LinearSolver
 from equilib.linsolvers.elimination.ordering import plan_for
 from equilib.linsolvers.krylov import fgmres
 from equilib.linsolvers.matrix import KKTMatrix, flip
+from equilib.linsolvers.multipliers import count_primal
 from equilib.problems.operators import symmetric_triangle
 
 # A skew W leaves the symmetric part nearly singular, and rounding would swamp GMRES. So this share
@@ -50,20 +51,22 @@ class _LDL(Factorization):
         self._max_steps = max_steps
 
     def _load(self, matrix: KKTMatrix) -> None:
-        n, kept, full = matrix.n, matrix.n + matrix.m, matrix.tocsr()
+        n, kept, full = count_primal(matrix), matrix.n + matrix.m, matrix.tocsr()
         D, C, U, V = full[:n, :n], full[n:kept, :n], full[:n, kept:], -full[kept:, :n].T
-        self._triangle = symmetric_triangle(D, U, V, C)
         skew = abs(D - D.T).max(axis=1).toarray().ravel()
-        self._skew_shift = _SKEW_SHIFT * skew
+        self._exact = not matrix.r and skew.max() <= _SYMMETRIC
+        if n < matrix.n:  # A constraint may depend on variables whose owners do not pay its price.
+            mismatch = (C + full[:n, n:kept].T) / 2
+            C, self._exact = C - mismatch, self._exact and abs(mismatch).max() <= _SYMMETRIC
+        self._triangle, self._skew_shift = symmetric_triangle(D, U, V, C), _SKEW_SHIFT * skew
         self._D_diagonal, self._matrix, self._U, self._Vt = D.diagonal(), matrix, U, V.T
         self._solver: Any = None
-        self._exact = not matrix.r and skew.max() <= _SYMMETRIC
 
     def factor(self, matrix: KKTMatrix, diagonal: Vector) -> None:
         qdldl = library("qdldl")
         if matrix is not self._matrix:
             self._load(matrix)
-        n, triangle = matrix.n, self._triangle
+        n, triangle = len(self._D_diagonal), self._triangle
         primal = self._D_diagonal + diagonal[:n] + self._skew_shift
         triangle.data[triangle.indptr[1:] - 1] = np.r_[primal, -diagonal[n:], np.ones(matrix.r)]
         try:
@@ -84,7 +87,7 @@ class _LDL(Factorization):
         if self._exact:
             return flip(self._precondition(flip(rhs, len(self._D_diagonal))), len(self._D_diagonal))
         assert self._matrix is not None
-        n, transposed = self._matrix.n, self._matrix.tocsr(self._diagonal).T
+        n, transposed = len(self._D_diagonal), self._matrix.tocsr(self._diagonal).T
 
         def precondition(residual: Vector) -> Vector:
             return flip(self._precondition(flip(residual, n), mirrored=True), n)
