@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from equilib._support.arrays import Indices, Mask, Vector
-from equilib._support.jit import library
+from equilib._support.arrays import Indices, Mask, Matrix, Vector
+from equilib._support.csr import Csr
+from equilib._support.jit import inner_kernel, kernel
 from equilib.linsolvers.matrix import KKTMatrix
 from equilib.verdict.equations import Terms
 from equilib.verdict.residuals import NEGLIGIBLE
@@ -45,12 +46,14 @@ def find_groups(
         labels = np.zeros((2, kept), int)
         weight = np.array([((abs(terms.constant) - slack) * inverse).max(initial=0)])
     else:
-        labels = _label(matrix, terms, faint, dominant)
-        members = sp.csr_array((terms.z[:kept], labels[1], np.arange(kept + 1)))
-        entries = matrix.tocsr()
-        moved = sp.vstack([members, -entries[kept:, :kept] @ members]) if matrix.r else members
-        net, weight = (entries[:kept] @ moved).tocoo(), np.zeros(labels.max() + 1)
-        np.maximum.at(weight, net.col, (abs(net.data) - slack[net.row]) * inverse[net.row])
+        roots, tying = np.arange(2 * matrix.size), np.concatenate([faint, np.ones(matrix.r, bool)])
+        _join(matrix.entries, terms.magnitude, tying, kept, dominant, roots)
+        labels, (weight, net) = roots.reshape(2, -1)[:, :kept], np.zeros((2, len(roots)))
+        if matrix.r:
+            sums = _through_aggregates(matrix, terms.z, labels[1]).tocoo()
+            np.maximum.at(weight, sums.col, (abs(sums.data) - slack[sums.row]) * inverse[sums.row])
+        else:
+            _weigh(matrix.entries, terms.z, labels[1], slack, inverse, net, weight)
     np.maximum.at(weight, labels[1], _hold(terms.z[:kept], lower, upper))
     return Groups(weight[labels[0]], *labels)
 
@@ -59,12 +62,13 @@ def held_by_bounds(
     matrix: KKTMatrix, terms: Terms, faint: Mask, lower: Vector, upper: Vector
 ) -> bool:
     """Whether a bound holds each `faint` equation's largest term, and so its whole group."""
-    rows = matrix.tocsr()[np.flatnonzero(faint)]
-    if not (lengths := np.diff(rows.indptr)).all():
+    starts, columns, values, _ = matrix.entries
+    if not (lengths := np.diff(starts[: len(faint) + 1]))[faint].all():
         return False
-    sizes = abs(rows.data) * terms.magnitude[rows.indices]
-    is_largest = sizes == np.maximum.reduceat(sizes, rows.indptr[:-1]).repeat(lengths)
-    k = rows.indices[is_largest]
+    entries, lengths = np.flatnonzero(faint.repeat(lengths)), lengths[faint].astype(int)
+    sizes = abs(values[entries]) * terms.magnitude[columns[entries]]
+    is_largest = sizes == np.maximum.reduceat(sizes, lengths.cumsum() - lengths).repeat(lengths)
+    k = columns[entries[is_largest]]
     return bool(
         (k < len(faint)).all() and (_hold(terms.z[k], lower[k], upper[k]) > NEGLIGIBLE).all()
     )
@@ -76,14 +80,57 @@ def _hold(z: Vector, lower: Vector, upper: Vector) -> Vector:
     return np.where(z != 0, np.maximum(inner / z, z / outer), 0.0)
 
 
-def _label(matrix: KKTMatrix, terms: Terms, tying: Mask, dominant: float) -> Indices:
-    connected_components = library("scipy.sparse.csgraph").connected_components
-    (starts, columns, values, size), kept = matrix.entries, len(tying)
-    rows = np.repeat(np.arange(size), np.diff(starts))
-    sizes, largest = abs(values) * terms.magnitude[columns], np.zeros(size)
-    np.maximum.at(largest, rows, sizes)
-    ties = (sizes > dominant * largest[rows]) & np.r_[tying, np.ones(matrix.r, bool)][rows]
-    aggregates = np.arange(kept, size)  # Each is one with its own equation.
-    ends = np.r_[rows[ties], aggregates], size + np.r_[columns[ties], aggregates]
-    graph = sp.coo_array((np.ones(len(ends[0]), bool), ends), shape=(2 * size,) * 2)
-    return connected_components(graph, directed=False)[1].reshape(2, size)[:, :kept]
+def _through_aggregates(matrix: KKTMatrix, z: Vector, groups: Indices) -> Matrix:
+    """What each group adds to each equation, directly and through the aggregates."""
+    kept, entries = len(groups), matrix.tocsr()
+    members = sp.csr_array((z[:kept], groups, np.arange(kept + 1)))
+    moved = sp.vstack([members, -entries[kept:, :kept] @ members])
+    return entries[:kept] @ moved
+
+
+@kernel
+def _join(
+    matrix: Csr, magnitude: Vector, tying: Mask, kept: int, dominant: float, roots: Indices
+) -> None:
+    """Union-find over equations, then unknowns. An aggregate is one with its own equation."""
+    starts, columns, values, size = matrix
+    for i in range(size):
+        largest = 0.0
+        for entry in range(starts[i], starts[i + 1]):
+            largest = max(largest, abs(values[entry]) * magnitude[columns[entry]])
+        for entry in range(starts[i], starts[i + 1]):
+            if tying[i] and abs(values[entry]) * magnitude[columns[entry]] > dominant * largest:
+                roots[_root(roots, i)] = _root(roots, size + np.int64(columns[entry]))
+        if i >= kept:
+            roots[_root(roots, i)] = _root(roots, size + i)
+    for k in range(len(roots)):
+        roots[k] = _root(roots, k)
+
+
+@inner_kernel
+def _root(roots: Indices, k: int) -> int:
+    while roots[k] != k:
+        roots[k] = roots[roots[k]]
+        k = roots[k]
+    return k
+
+
+@kernel
+def _weigh(
+    matrix: Csr,
+    z: Vector,
+    groups: Indices,
+    slack: Vector,
+    inverse: Vector,
+    net: Vector,
+    weight: Vector,
+) -> None:
+    """`net` gathers each group's terms in one equation."""
+    starts, columns, values, _ = matrix
+    for i in range(len(slack)):
+        for entry in range(starts[i], starts[i + 1]):
+            net[groups[columns[entry]]] += values[entry] * z[columns[entry]]
+        for entry in range(starts[i], starts[i + 1]):
+            group = groups[columns[entry]]
+            weight[group] = max(weight[group], (abs(net[group]) - slack[i]) * inverse[i])
+            net[group] = 0.0
