@@ -28,15 +28,19 @@ def is_ill_conditioned(vi: BoxVI, newton: NewtonSystem, answer: Point) -> bool:
         return False
     n, z = vi.n, np.r_[answer.x, answer.y]
     structure, terms = vi.judge.terms(z)
-    whole, matrix = terms.abs_sum + abs(terms.constant), structure.entries.to_scipy()
-    D, U, V = matrix[:n, :n], matrix[:n, vi.size :], -matrix[vi.size :, :n]
+    whole, (starts, columns, _, _) = terms.abs_sum + abs(terms.constant), structure.entries
     free = (structure.root_slope > 0) & (abs(answer.bound_multipliers) <= _SOUND * whole[:n])
-    free &= (np.diff(D.indptr) > 1) & (vi.problem.lb < vi.problem.ub)
+    lengths = structure.rows_start - starts[:n]  # Of the rows of D.
+    free &= (lengths > 1) & (vi.problem.lb < vi.problem.ub)
     # Variables under curved equalities, such as dynamics, have far less room than W shows.
     first = n - vi.problem._multipliers
-    free[D[first:][vi.problem.lb[first:] < 0].indices] = False
-    if not 1 < np.count_nonzero(free) <= max(_SMALL, (_WORK * D.nnz) ** (1 / 3)):
+    is_equality = np.repeat(vi.problem.lb[first:] < 0, np.diff(starts[first : n + 1]))
+    held = columns[starts[first] : starts[n]][is_equality]
+    free[held[held < n]] = False
+    if not 1 < np.count_nonzero(free) <= max(_SMALL, (_WORK * float(lengths.sum())) ** (1 / 3)):
         return False
+    matrix = structure.entries.to_scipy()
+    D, U, V = matrix[:n, :n], matrix[:n, vi.size :], -matrix[vi.size :, :n]
     unit = sp.diags_array(1 / structure.root_slope[free])
     W = (unit @ (D[free][:, free] + U[free] @ V[:, free]) @ unit).toarray()
     if not _has_weak_pivot(W := (W + W.T) / 2):
