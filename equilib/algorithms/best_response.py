@@ -15,6 +15,7 @@ from equilib._support.arrays import Vector
 from equilib._support.jit import library
 from equilib.algorithms.base import Algorithm, Iterate, Need, Task
 from equilib.algorithms.interior.polish import FINAL_STEPS, polish
+from equilib.algorithms.nonlinear.active_set import ActiveSetMethod
 from equilib.algorithms.nonlinear.roles import Roles
 from equilib.algorithms.nonlinear.rounds import Game
 from equilib.algorithms.nonlinear.start import out_of_the_flat
@@ -30,6 +31,7 @@ _MOST_DAMPING = 100.0  # With more, players would hardly move at all.
 # Play can take thousands of rounds over its last digits. So after this many, once the relative move
 # is this small, Newton's steps on the active set are tried; and again whenever the rounds double.
 _LONG_PLAY, _SETTLED = 200, 1e-4
+_LONG_NONLINEAR_PLAY, _NONLINEAR_SETTLED = 20, 1e-2  # There a round costs many such steps.
 _AT_REST = 1e-11  # A relative move that is only rounding in the responses.
 
 
@@ -62,7 +64,9 @@ class BestResponse(Algorithm):
         if game.has_forgiven_rows:
             z = np.r_[_nearest_feasible(vi, z[: vi.n]), z[vi.n :]]
         damping, watch = self.damping or 0.0, _CycleWatch(z)
-        polish_at, review_at, earlier_move = _LONG_PLAY, _LONG_PLAY, np.inf
+        polish_at = _LONG_PLAY if vi.is_affine else _LONG_NONLINEAR_PLAY
+        settled = _SETTLED if vi.is_affine else _NONLINEAR_SETTLED
+        review_at, earlier_move = _LONG_PLAY, np.inf
         for rounds in count(1):
             if (after := game.play(z, damping)) is None:
                 trouble = "A player has no best response"
@@ -73,9 +77,9 @@ class BestResponse(Algorithm):
                 if game.has_forgiven_rows and moved <= _AT_REST:
                     yield from _judge_rest_point(vi, z[: vi.n])
                     return
-                if rounds >= polish_at and moved <= _SETTLED and not textbook:
+                if rounds >= polish_at and moved <= settled and not textbook:
                     polish_at = 2 * rounds
-                    yield from polish(task, z, FINAL_STEPS)
+                    yield from _active_set_steps(task, z)
                 if rounds == review_at and not vi.is_affine:  # Such rounds are dear.
                     if moved >= earlier_move / 2:
                         raise Stop(Status.DIVERGED, f"Play has not settled in {rounds} rounds.")
@@ -88,6 +92,12 @@ class BestResponse(Algorithm):
                 remedy = other if self.damping is None else "more damping"
                 raise Stop(Status.DIVERGED, f"{trouble} with damping {damping:g}. Try {remedy}.")
             damping = max(3 * damping, 0.5)
+
+
+def _active_set_steps(task: Task, z: Vector) -> Iterator[Iterate]:
+    if task.vi.is_affine:
+        return polish(task, z, FINAL_STEPS)
+    return ActiveSetMethod.from_start(task, z).steps(setbacks=1)
 
 
 class _CycleWatch:
