@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from scipy.optimize import linprog
 
 import equilib
@@ -108,3 +109,48 @@ def test_a_nonlinear_run_that_fails_far_from_its_start_is_repeated_in_new_units(
             yield Iterate(np.minimum(1e6 / task.vi.unit, 1e3 * task.start))
 
     assert equilib.solve(NonlinearVI(lambda x: np.log(x / 1e6), 1, lb=0), Short()).solved
+
+
+class FixedStep(Algorithm):
+    """Half steps against T, which are sound only in units that suit the point."""
+
+    default_max_iter = 150
+
+    def iterate(self, task):
+        z = task.start
+        while True:
+            yield Iterate(z := task.vi.project(z - task.vi.operator(z) / 2))
+
+
+@pytest.mark.parametrize("rescales", [True, False])
+def test_a_nonlinear_problem_is_rescaled_where_a_method_has_failed(rescales, monkeypatch):
+    def F(x):  # Steep beyond 1, and then a million times flatter.
+        return 1e6 * np.maximum(x - 1, 0) + x - 0.5
+
+    monkeypatch.setattr(FixedStep, "scales_itself", not rescales)
+    solution = equilib.solve(NonlinearVI(F, 1), FixedStep(), start=[2.0])
+    assert solution.solved == rescales
+    assert solution.x == pytest.approx([0.5 if rescales else 1], rel=1e-3)
+
+
+class Endless(Algorithm):
+    scales_itself, check_every, patience, default_max_iter = True, 10**6, 10**6, 50_000
+
+    def iterate(self, task):
+        while True:
+            yield Iterate(np.zeros(task.vi.size), steps=1000)
+
+
+def test_a_fallback_gets_fewer_iterations_than_a_first_choice(monkeypatch):
+    monkeypatch.setattr("equilib.driver.choice.automatic", lambda *_: [(Endless, "a test")] * 2)
+    solution = equilib.solve(NonlinearVI(lambda x: np.exp(x) - 2, 1))
+    assert (solution.status, solution.iterations) == ("max_iter", 50_000 + 10_000)
+
+
+@pytest.mark.parametrize(("diagonal", "expected"), [(3.0, "ldu"), (-3.0, "sparse-lu")])
+def test_auto_pivots_if_the_diagonal_has_a_negative_entry(diagonal, expected):
+    n = 400
+    W = sp.diags([np.ones(n - 1), np.r_[diagonal, np.full(n - 1, 3.0)], np.ones(n - 1)], [-1, 0, 1])
+    solution = equilib.solve(AffineVI(W, -(W @ np.ones(n))), "pd-ipm")
+    assert solution.linsolver == expected
+    assert solution.x == pytest.approx(np.ones(n))
