@@ -76,10 +76,11 @@ def try_algorithms(choices: Choices, task: Task, monitor: Monitor, is_stale: boo
         status = Status.INACCURATE if nearly else failures[-1].status
     except (Terminated, OutOfTime) as error:
         monitor.left_a_call_running = isinstance(error, OutOfTime)
-        end = error if isinstance(error, Terminated) else monitor.out_of_time()
+        end = _outcome(algorithm, error if isinstance(error, Terminated) else monitor.out_of_time())
         if end.certificate is not None:
-            return Outcome(algorithm, end.status, end.message, end.certificate)
-        failures.append(Outcome(algorithm, status := end.status, end.message))
+            return end
+        failures.append(end)
+        status = end.status
     return Outcome(algorithm, status, " ".join(failure.message for failure in failures))
 
 
@@ -109,7 +110,7 @@ def try_algorithm(
         with breakdowns_as_stops(algorithm):
             return try_scalings(algorithm, task, monitor, search, budget)
     except Stop as breakdown:
-        return breakdown
+        return Stop(breakdown.status, breakdown.message)
 
 
 def try_scalings(
@@ -165,7 +166,7 @@ def iterate(
             if may_rescale and stalls.has_just_stalled and rescaled(task.vi, loop.last.z, False):
                 break
     except Stop as stop:
-        return loop, stop
+        return loop, Stop(stop.status, stop.message)
     if not loop.reached_limit:
         return loop, Stop(Status.INACCURATE, f"{name} can make no more progress.")
     if users_limit is None:
@@ -173,6 +174,11 @@ def iterate(
     if loop.last is not None and stalls.is_stalled:  # More iterations might never help.
         search.run(task.vi, loop.last.z)
     raise Terminated(Status.MAX_ITER, f"{name} reached its iteration limit.")
+
+
+def _outcome(algorithm: Algorithm, end: Terminated) -> Outcome:
+    """A caught exception is never kept: its traceback would hold on to the solve's factors."""
+    return Outcome(algorithm, end.status, end.message, end.certificate)
 
 
 def _announce(

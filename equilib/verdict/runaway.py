@@ -100,7 +100,7 @@ def _join(
             largest = max(largest, abs(values[entry]) * magnitude[columns[entry]])
         for entry in range(starts[i], starts[i + 1]):
             if tying[i] and abs(values[entry]) * magnitude[columns[entry]] > dominant * largest:
-                roots[_root(roots, i)] = _root(roots, size + np.int64(columns[entry]))
+                roots[_root(roots, i)] = _root(roots, size + int(columns[entry]))
         if i >= kept:
             roots[_root(roots, i)] = _root(roots, size + i)
     for k in range(len(roots)):
