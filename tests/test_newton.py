@@ -22,6 +22,28 @@ def alone(size, cost, *rules, **options):
     return model, x
 
 
+def climate(regions=3, periods=20):
+    """Regions invest and abate, and all suffer from the warming (after Nordhaus and Yang, 1996)."""
+    rng, model, t = np.random.default_rng(0), Model(), np.arange(periods)
+    players = [model.player(f"region {i}") for i in range(regions)]
+    outputs, emissions = [], 0
+    for region in players:
+        capital = region.variable("capital", periods, lb=1)
+        invested = region.variable("investment", periods, lb=0)
+        abated = region.variable("abatement", periods, lb=0, ub=1)
+        before = np.concatenate([[rng.uniform(5, 40)], capital[:-1]])
+        region.constrain("growth", capital == 0.59 * before + 5 * invested)
+        gross = rng.uniform(2, 9) * 1.08**t * before**0.3
+        outputs.append((gross * (1 - 0.07 * abated**2.6), invested))
+        emissions = emissions + 0.8 * 0.93**t * (1 - abated) * gross
+    warming = 3 * np.log2(1.4 + np.tril(0.97 ** (t[:, None] - t)) @ emissions / 430)
+    for region, (net, invested) in zip(players, outputs, strict=True):
+        consumed = region.variable("consumption", periods, lb=0.01)
+        region.constrain("output", consumed + invested == net / (1 + 0.004 * warming**2))
+        region.minimize(0.93**t @ consumed**-0.45)
+    return model
+
+
 def solved(model, *methods, **options):
     solution = model.solve(*methods, **options)
     assert solution.solved, solution.message
@@ -83,6 +105,65 @@ def test_a_step_of_a_loop_costs_less_than_a_cold_solve():
         case.advance(solution := solved(case.model))
         work.append(solution.factorizations)
     assert np.mean(work[1:]) <= 0.7 * work[0]
+
+
+def test_a_new_solve_keeps_the_multipliers_and_so_the_active_set():
+    case = cars(3, 10)
+    first = solved(case.model)
+    case.advance(first)
+    warm = solved(case.model)
+    without = solved(case.model, start=np.where(np.arange(len(first.x)) < 3 * 60, first.x, 0))
+    assert without.x == pytest.approx(warm.x, abs=1e-6)
+    assert warm.factorizations <= 3 < without.factorizations
+
+
+def test_a_distant_origin_costs_no_iterations():
+    def iterations(offset):
+        model = Model()
+        now, car = model.parameter("position", offset), model.player("car")
+        x = car.variable("x", 10, start=offset + np.arange(1.0, 11))
+        turn = car.variable("turn", 10, lb=-1, ub=1)
+        car.constrain("dynamics", x == np.concatenate([[now], x[:-1]]) + np.cos(turn))
+        car.minimize(((turn - 0.1) ** 2).sum() + (x[-1] - offset - 9) ** 2)
+        return solved(model, "newton").iterations
+
+    assert iterations(1e6) <= iterations(0.0) + 2
+
+
+def test_states_without_a_guess_first_follow_their_dynamics():
+    assert solved(cars(guess=False).model, "newton").iterations <= 20
+
+
+def test_steps_stay_where_the_linearisation_holds(monkeypatch):
+    model = climate()
+    solution = solved(model, "newton")
+    assert solution.iterations <= 45
+    assert solution.verify().max_gain <= 1e-6
+    monkeypatch.setattr("equilib.algorithms.nonlinear.trust._MOST_SIGMA", 0.0)
+    assert not climate().solve("newton", max_iter=solution.iterations).solved
+
+
+def test_a_start_of_zeros_is_no_benchmark():
+    model = Model()
+    price, firm = model.variable("price", 3), model.player("firm")
+    made, idle = firm.variable("made", 3, lb=0), firm.variable("idle", 20)
+    firm.maximize(price @ made - np.exp(made).sum() - idle @ idle)
+    model.pair(price, made - [1, 2, 3])
+    solution = solved(model, "newton")
+    assert solution.value(price) == pytest.approx(np.exp([1, 2, 3]))
+    assert solution.factorizations <= 15
+
+
+@pytest.mark.parametrize("linsolver", ["ldl", "amg-gmres"])
+def test_iterative_solvers_take_a_models_multipliers_for_rows(linsolver):
+    direct, iterative = (solved(cars(2, 18).model, "newton", name) for name in ("ldu", linsolver))
+    assert iterative.x == pytest.approx(direct.x, abs=1e-6)
+    assert iterative.iterations <= direct.iterations + 1
+
+
+def test_best_responses_merge():
+    case = cars(3, 10)
+    assert case.check(solved(case.model, "best-response")) <= 1e-6
 
 
 def test_multipliers_that_are_only_residue():

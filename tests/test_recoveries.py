@@ -133,6 +133,16 @@ def test_a_nonlinear_problem_is_rescaled_where_a_method_has_failed(rescales, mon
     assert solution.x == pytest.approx([0.5 if rescales else 1], rel=1e-3)
 
 
+class Guesses(Algorithm):
+    def iterate(self, task):
+        yield Iterate(np.zeros(1), polished=True)
+        yield Iterate(1 / task.vi.unit)
+
+
+def test_a_guess_at_which_F_is_undefined_does_not_end_the_run():
+    assert equilib.solve(NonlinearVI(np.log, 1, lb=0), Guesses(), start=[2]).x == pytest.approx([1])
+
+
 class Endless(Algorithm):
     scales_itself, check_every, patience, default_max_iter = True, 10**6, 10**6, 50_000
 
