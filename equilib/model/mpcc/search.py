@@ -1,5 +1,6 @@
 """The search for a good local optimum: several starts, each relaxed and then descended from."""
 
+from functools import cached_property
 from math import inf
 from operator import attrgetter
 from typing import NamedTuple
@@ -24,6 +25,7 @@ _LEVELS = (1.0, 1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8)  # Of t, in the relaxation.
 _TIGHT = 1e-4  # From this t on, the nearest branch is likely to be feasible.
 _MOST_RESTARTS, _RESTART_BUDGET = 8, 3000  # By default, restarts times unknowns is within this.
 _RESTART_ITERATIONS, _NODE_ITERATIONS = 300, 25  # IPOPT's, for each restart and in a usual node.
+_LESS_IF_NOT_CONVEX = 3  # Of those for branch and bound, which then proves nothing.
 _MOST_ROUNDS = 10  # Of looking around the best optimum, and of fitting units to it.
 _SAME_UNITS = 100.0  # The tolerances have this much to spare.
 _MOST_NODES = 300  # Of the search for a feasible point.
@@ -91,9 +93,13 @@ class Search:
     def _is_unbounded(self) -> bool:
         return any(candidate.status is Status.NO_SOLUTION for candidate in self._found)
 
+    @cached_property
+    def _is_convex(self) -> bool:
+        return is_convex_qp(self._program)
+
     @property
     def _is_global(self) -> bool:
-        return self._is_exhaustive and is_convex_qp(self._program)
+        return self._is_exhaustive and self._is_convex
 
     def _beats_best(self, cost: float) -> bool:
         """Whether a point that passes, and costs this in units, would be better."""
@@ -124,9 +130,15 @@ class Search:
     def _branch_and_bound(self, start: Vector) -> bool:
         """Whether all nodes were closed, in about as many iterations as the restarts take."""
         smooth, tree = self._smooth, Tree(self._smooth.box, self._smooth.pairs)
-        budget, are_closed = self._restarts * _RESTART_ITERATIONS, True
-        if budget <= _NODE_ITERATIONS * len(smooth.pairs.unknown):  # It might not reach one leaf.
+        budget, to_leaf = (
+            self._restarts * _RESTART_ITERATIONS,
+            _NODE_ITERATIONS * len(smooth.pairs.unknown),
+        )
+        if budget > to_leaf and not self._is_convex:
+            budget //= _LESS_IF_NOT_CONVEX
+        if budget <= to_leaf:
             return False
+        are_closed = True
         for box in tree.boxes():
             if budget <= 0 or self._is_unbounded:
                 return False

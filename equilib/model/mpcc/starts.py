@@ -103,6 +103,7 @@ class Starts:
         return best
 
     def _parts(self, point: Point, other: Vector) -> list[Indices]:
+        """Only those that bear on the cost."""
         smooth, pairs = self._smooth, self._smooth.pairs.unknown
         rows = point.jacobian.copy()
         rows.data = np.ones(rows.nnz)
@@ -113,8 +114,8 @@ class Starts:
         each = sp.eye_array(smooth.n, format="csr")
         ties = sp.vstack([rows[rows @ is_slack == 0], each[pairs[:, 0]] + each[pairs[:, 1]]], "csc")
         differing = np.flatnonzero(abs(point.v - other) > _SAME)
-        count, labels = connected_components(ties[:, differing].T @ ties[:, differing])
-        return [differing[labels == k] for k in range(count)]
+        labels = connected_components(ties[:, differing].T @ ties[:, differing])[1]
+        return [differing[labels == k] for k in np.unique(labels[point.gradient[differing] != 0])]
 
     def known(self, w: Vector) -> Vector:
         """The values that tell of units: not those that may be rounding."""

@@ -29,10 +29,12 @@ def linear_rows(program: Program) -> Indices:
 
 def affine_slopes(program: Program) -> tuple[Matrix, Vector]:
     """H and q of the cost's gradient H w + q. Their rows are 0 where it is not of that form."""
-    w, gradient = program.w, ca.gradient(program.cost, program.w)
-    gradient[np.flatnonzero(ca.which_depends(gradient, w, 2, True)).tolist(), 0] = 0.0
-    H, q = ca.Function("f", [w], [ca.jacobian(gradient, w), gradient])(0.0)
-    return sp.csr_array(H.sparse()), q.full().ravel()
+    w, (hessian, gradient) = program.w, ca.hessian(program.cost, program.w)
+    is_affine = ~np.array(ca.which_depends(gradient, w, 2, True), bool)
+    H, q = ca.Function("f", [w], [hessian, gradient])(0.0)
+    H = sp.csr_array(H.sparse())
+    H.data[np.repeat(~is_affine, np.diff(H.indptr))] = 0.0
+    return H, np.where(is_affine, q.full().ravel(), 0.0)
 
 
 def is_convex_qp(program: Program) -> bool:
