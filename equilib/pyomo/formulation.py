@@ -4,6 +4,7 @@ Nothing is matched or dropped: every bound, row and pair must hold as it is writ
 are pairs. m = max(a, b) is m - a >= 0 with m - b >= 0, and a binary y is y >= 0 with 1 - y >= 0.
 """
 
+from itertools import chain
 from math import inf
 from typing import Any, NamedTuple
 
@@ -71,8 +72,8 @@ class Formulation:
         pairs += [(_Term(0, m - a, inf), _Term(0, m - b, inf)) for m, a, b, _ in kinks]
         self._require_room()
         rows = [row for row in rows if not self._narrow(row)]
-        for pair in pairs:
-            self._narrow(pair[0]), self._narrow(pair[1])
+        for side in chain.from_iterable(pairs):
+            self._narrow(side)
         self._round_bounds()
         self._builder = ProgramBuilder(self.symbols, *self.box)
         if rows:

@@ -43,9 +43,8 @@ class Formulation:
         self.derivation, self.leader, self.choices = d, leader, Block(d.parts.choices())
         rules = list(leader.constraints.values())
         self.outputs: list[Expression] = [leader.cost, *(rule.slack for rule in rules)]
-        self.is_equality = (
-            np.repeat([r.is_equality for r in rules], [r.slack.size for r in rules]) > 0
-        )
+        sizes = [rule.slack.size for rule in rules]
+        self.is_equality = np.repeat([rule.is_equality for rule in rules], sizes).astype(bool)
         used = {n.data for n in nodes.ordered(e.node for e in self.outputs) if n.op == "aggregate"}
         aggregates = Block(
             s for s in d.parts.of_kind("aggregate") if s in used or s in d.aggregates.spans
@@ -54,21 +53,16 @@ class Formulation:
             s for block in (d.variables, d.multipliers, *d.prices) for s in block.symbols
         )
         self.stated = Block([*self.choices.symbols, *self._z.symbols, *aggregates.symbols])
-        self._values, self._places = (
-            d.parameter_values(),
-            d.parameters.entries(self.choices.symbols),
-        )
+        self._values = d.parameter_values()
+        self._places = d.parameters.entries(self.choices.symbols)
         self._symbols = ca.SX.sym("w", self.stated.size)
         self._build(aggregates)
 
     def split(self, stated: Vector) -> tuple[Vector, Vector, Vector, Vector]:
         """The followers' parameters, and their x, nu and lam."""
         d, values = self.derivation, self._values.copy()
-        sizes = (
-            self.choices.size,
-            d.variables.size + d.multipliers.size,
-            *(b.size for b in d.prices),
-        )
+        sizes = [self.choices.size, d.variables.size + d.multipliers.size]
+        sizes += [block.size for block in d.prices]
         values[self._places], x, nu, lam, _ = np.split(stated, np.cumsum(sizes))
         return values, x, nu, lam
 
@@ -83,33 +77,40 @@ class Formulation:
         return "the multiplier of " * (symbol.kind == "multiplier") + name
 
     def _build(self, aggregates: Block) -> None:
-        d, count = self.derivation, self.choices.size + self._z.size
         outputs, T, lower, upper, *own, meanings = self._scalar(aggregates)
+        count = self.choices.size + self._z.size
         self._aggregates_at = Compiled([self._symbols[:count, 0]], meanings)
-        self._require_whole(ca.vertcat(outputs, T, meanings, lower, upper), own)
-        # Only an infinite limit makes a slack infinite at an arbitrary point.
-        anywhere = np.random.default_rng(0).uniform(0.5, 1.0, self.stated.size)
-        at = Compiled([self._symbols], ca.vertcat(outputs, T))(anywhere)
-        is_absent = at[outputs.numel() :] == np.inf
-        is_absent[: lower.numel()] = False
-        self.is_present = (at[1 : outputs.numel()] != np.inf) | self.is_equality
-        lower = ca.vertcat(lower, np.zeros(d.prices[0].size), np.full(d.prices[1].size, -np.inf))
-        upper = ca.vertcat(upper, np.where(is_absent[upper.numel() :], 0.0, np.inf))
-        lb, ub = (self._numbers(own[k], b, sign) for k, b, sign in ((0, lower, -1), (1, upper, 1)))
+        self._require_fixed(own)
+        self._require_used(ca.vertcat(outputs, T, meanings, lower, upper))
+        self.is_present = ~self._is_infinite(outputs)[1:] | self.is_equality
+        lower, upper = self._with_prices(lower, upper, T)
+        self.has_moving_bounds = not ca.vertcat(lower, upper).is_constant()
+        lb, ub = self._numbers(own[0], lower, -1), self._numbers(own[1], upper, 1)
         for place in np.flatnonzero(~(lb <= ub) | (lb == np.inf) | (ub == -np.inf))[:1]:
             raise InvalidProblem(f"No value meets both the lb of {self.name(place)} and its ub.")
-        builder = ProgramBuilder(self._symbols, lb, ub)
-        rows = np.flatnonzero(self.is_present)
-        builder.require(
-            entries(outputs, 1 + rows), 0.0, np.where(self.is_equality[rows], 0, np.inf)
-        )
+        builder, rows = ProgramBuilder(self._symbols, lb, ub), np.flatnonzero(self.is_present)
+        most = np.where(self.is_equality[rows], 0.0, np.inf)
+        builder.require(entries(outputs, 1 + rows), 0.0, most)
         builder.require(entries(self._symbols, np.arange(count, len(lb))) - meanings, 0.0, 0.0)
         free = np.flatnonzero((lb < ub)[self.choices.size : count])
         at_lower = self._bounded(builder, lower, lb, (0.0, np.inf))
         at_upper = self._bounded(builder, upper, ub, (-np.inf, 0.0))
         builder.complement(entries(T, free), at_lower[free], at_upper[free])
-        self.has_moving_bounds = not ca.vertcat(lower, upper).is_constant()
         self.program = builder.program(outputs[0])
+
+    def _is_infinite(self, slacks: Graph) -> Mask:
+        """Only an infinite limit makes a slack infinite at an arbitrary point."""
+        anywhere = np.random.default_rng(0).uniform(0.5, 1.0, self.stated.size)
+        return Compiled([self._symbols], slacks)(anywhere) == np.inf
+
+    def _with_prices(self, lower: Graph, upper: Graph, T: Graph) -> tuple[Graph, Graph]:
+        """The bounds of z, from those of x. An absent constraint has a price of 0."""
+        nu, lam = self.derivation.prices
+        is_absent = self._is_infinite(T)[upper.numel() :]
+        return (
+            ca.vertcat(lower, np.zeros(nu.size), np.full(lam.size, -np.inf)),
+            ca.vertcat(upper, np.where(is_absent, 0.0, np.inf)),
+        )
 
     def _scalar(self, aggregates: Block) -> list[Graph]:
         """The outputs, T, the followers' bounds, the leader's, and what the aggregates stand for.
@@ -154,24 +155,25 @@ class Formulation:
         places[moving] = builder.slacks(distance, *limits)
         return places
 
-    def _require_whole(self, everything: Graph, own_bounds: list[Graph]) -> None:
+    def _require_fixed(self, own_bounds: list[Graph]) -> None:
         for side, bound in zip(("lb", "ub"), own_bounds, strict=True):
             for place in np.flatnonzero(self._holds_unknowns(bound))[:1]:
                 raise InvalidProblem(
                     f"The {side} of {self.name(place)} holds variables. State it as a constraint."
                 )
+
+    def _require_used(self, everything: Graph) -> None:
         is_used = np.array(ca.which_depends(everything, self._symbols, 1, False))
         for symbol, span in self.choices.spans.items():
-            if not is_used[span].any() and not _is_mentioned(symbol, self):
+            if not is_used[span].any() and not self._is_mentioned(symbol):
                 raise InvalidProblem(
                     f"Variable {symbol.name!r} appears in no objective, constraint or condition, "
                     "so nothing decides it."
                 )
 
-
-def _is_mentioned(symbol: Symbol, formulation: Formulation) -> bool:
-    """A parameter of 0 may have taken it out of the program."""
-    parts = formulation.derivation.parts
-    stated = [*formulation.outputs, *formulation.derivation.costs]
-    stated += [c.relation.slack for c in parts.constraints] + [p.condition for p in parts.pairs]
-    return symbol.node in nodes.ordered(expression.node for expression in stated)
+    def _is_mentioned(self, symbol: Symbol) -> bool:
+        """A parameter of 0 may have taken it out of the program."""
+        parts = self.derivation.parts
+        stated = [*self.outputs, *self.derivation.costs]
+        stated += [c.relation.slack for c in parts.constraints] + [p.condition for p in parts.pairs]
+        return symbol.node in nodes.ordered(expression.node for expression in stated)

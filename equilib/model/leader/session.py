@@ -41,7 +41,9 @@ class LeaderSession:
         resolve_algorithm(algorithm), resolve_linsolver(linsolver)
         followers = ModelFollowers(self._session, formulation, monitor, (algorithm, linsolver))
         self._session.forget()
-        outcome = Search(formulation.program, followers, monitor).run(self._start(given, True))
+        outcome = Search(formulation.program, followers, monitor).run(
+            self._start(given, is_warm=True)
+        )
         stated = outcome.w[: formulation.stated.size]
         residuals = followers.residuals(stated)
         if followers.fault and _is_at_fault(outcome.status, formulation):
@@ -53,7 +55,7 @@ class LeaderSession:
 
     def diagnose(self, start: Any) -> Diagnosis:
         """The followers' equations at the start."""
-        formulation, stated = self._formulation, self._start(start, False)
+        formulation, stated = self._formulation, self._start(start, is_warm=False)
         box, count = formulation.program.box, len(stated)
         inside = AffineVI(
             sp.csr_array((count, count)), np.zeros(count), lb=box.lb[:count], ub=box.ub[:count]
@@ -66,14 +68,14 @@ class LeaderSession:
             formulation.derivation, problem, parameters, np.clip(x, problem.lb, problem.ub)
         )
 
-    def _start(self, given: Any, warm: bool) -> Vector:
+    def _start(self, given: Any, is_warm: bool) -> Vector:
         """The stated unknowns, with NaN where nothing is given."""
         block, parts = self._formulation.stated, self._formulation.derivation.parts
         start = np.full(block.size, np.nan)
         variables = [symbol for symbol in block.symbols if symbol.kind == "variable"]
         for symbol in variables:
             start[block.spans[symbol]] = np.nan if symbol.value is None else symbol.value
-        if warm and self._answer is not None and len(self._answer) == len(start):
+        if is_warm and self._answer is not None and len(self._answer) == len(start):
             start = self._answer.copy()
         if isinstance(given, ModelSolution):
             given = {s.name: given.values[s.name] for s in variables if s.name in given.values}

@@ -31,15 +31,15 @@ class Starts:
 
     def first(self, start: Vector) -> Vector:
         """Also fits the units, at an equilibrium if it can: slopes elsewhere mislead."""
-        smooth, w = self._smooth, self.completed(start)
-        rough = self._followers.respond(w[: len(start)], is_first=True)
+        smooth, respond, count = self._smooth, self._followers.respond, len(start)
+        rough = respond(self.completed(start)[:count], is_first=True)
         known = np.zeros(smooth.n) if rough is None else self.completed(rough)
         known[self._followers.choices] = 0.0  # A default start says nothing of units.
-        for _ in range(2):
+        for _ in range(2):  # The default start, and what counts as rounding, move with the units.
             smooth.rescale(self.completed(start if rough is None else rough), known)
             known = self.known(known)
         w = self.completed(start)
-        if (answer := self._followers.respond(w[: len(start)], is_first=rough is None)) is not None:
+        if (answer := respond(w[:count], is_first=rough is None)) is not None:
             w = self.completed(answer)
             if rough is None:
                 smooth.rescale(w, self.known(w))
