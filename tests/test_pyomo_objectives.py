@@ -185,6 +185,15 @@ def test_a_step_is_not_taken_for_a_line():
     assert "not proved" in solve(m, restarts=0).message
 
 
+@pytest.mark.parametrize(("total", "ending"), [(0.3, "optimal"), (0.3001, "infeasible")])
+def test_a_row_of_fixed_values_need_only_hold_to_rounding(total, ending):
+    m = clipped(lambda x, y: complements(y >= 0, y >= x))
+    m.share = pyo.Var([0, 1], initialize={0: 0.1, 1: 0.2})
+    m.share.fix()
+    m.shares = pyo.Constraint(expr=m.share[0] + m.share[1] == total)
+    assert solve(m, restarts=0).termination_condition == ending
+
+
 def test_rows_that_contradict_a_bound_are_infeasible():
     m = clipped(lambda x, y: complements(y >= 0, y >= x))
     m.beyond = pyo.Constraint(expr=m.x >= 6)

@@ -76,6 +76,11 @@ class Formulation:
             self._narrow(side)
         self._round_bounds()
         self._builder = ProgramBuilder(self.symbols, *self.box)
+        self._add_conditions(rows, pairs)
+        sign = -1 if stated.sense == maximize else 1
+        self.program = self._builder.program(sign * self.objective)
+
+    def _add_conditions(self, rows: list[_Term], pairs: list[tuple[_Term, _Term]]) -> None:
         if rows:
             low, graphs, high = zip(*rows, strict=True)
             self._builder.require(ca.vcat(graphs), np.array(low), np.array(high))
@@ -83,9 +88,6 @@ class Formulation:
             self._add_pair(*pair)
         for place in np.flatnonzero(self.is_integer & (self.box.lb < self.box.ub)):
             self._add_integer(int(place))
-        self.program = self._builder.program(
-            self.objective * (-1 if stated.sense == maximize else 1)
-        )
 
     def _names(self, where: Any) -> str:
         return listed([self.variables[k].name for k in np.flatnonzero(where)])
@@ -132,15 +134,12 @@ class Formulation:
         if other.limits:
             self._builder.pair(self._side(boxed), self._side(other))
             return
-        own = boxed.graph.is_symbolic() and self._own_bounds(boxed)
-        place = (
-            np.array([own.place])
-            if own
-            else self._builder.slacks(boxed.graph, boxed.low, boxed.high)
-        )
-        at_lower, at_upper = (
-            np.where(abs(limit) < inf, place, -1) for limit in (boxed.low, boxed.high)
-        )
+        low, graph, high = boxed
+        if graph.is_symbolic() and (own := self._own_bounds(boxed)):
+            place = np.array([own.place])
+        else:
+            place = self._builder.slacks(graph, low, high)
+        at_lower, at_upper = np.where(low > -inf, place, -1), np.where(high < inf, place, -1)
         self._builder.complement(other.graph, at_lower, at_upper)
 
     def _side(self, term: _Term) -> tuple[int, bool]:
@@ -154,13 +153,10 @@ class Formulation:
         """As its lower bound plus a number with binary digits."""
         builder, digits = self._builder, np.array([place])
         if (width := int(self.box.ub[place] - self.box.lb[place])) > 1:
-            powers, number = (
-                2.0 ** np.arange(width.bit_length()),
-                self.symbols[place] - self.box.lb[place],
-            )
-            digits, symbols = builder.unknowns(
-                ca.fmod(ca.floor((number + 0.5) / powers), 2), 0.0, 1.0
-            )
+            powers = 2.0 ** np.arange(width.bit_length())
+            number = self.symbols[place] - self.box.lb[place]
+            meanings = ca.fmod(ca.floor((number + 0.5) / powers), 2)
+            digits, symbols = builder.unknowns(meanings, 0.0, 1.0)
             builder.require(number - ca.dot(ca.SX(powers), symbols), 0.0, 0.0)
         for digit in digits:
             builder.pair((digit, False), (digit, True))
@@ -172,7 +168,7 @@ def _conditions(reading: Reading) -> tuple[list[_Term], list[tuple[_Term, _Term]
     def term(name: str, side: Side) -> _Term:
         return _Term(side.low, reading.graph(name, side.body), side.high)
 
-    rows, pairs = [term(name, side) for name, side in reading.rows if side.limits], []
+    rows, pairs = [term(*row) for row in reading.rows if not reading.always_holds(*row)], []
     for name, *sides in reading.pairs:
         if equalities := [side for side in sides if side.is_equality]:
             rows.append(term(name, equalities[0]))

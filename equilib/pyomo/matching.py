@@ -18,8 +18,6 @@ from equilib.pyomo.dropping import surviving_pairs
 from equilib.pyomo.reading import Pair, Reading, Side
 from equilib.pyomo.translation import declared_bounds, is_variable, line
 
-_SLACK = 1e-9  # Relative. A row that holds no unknown is met if it is this near.
-
 
 @dataclass
 class Unknown:
@@ -79,13 +77,11 @@ class Matching:
         return len(self.unknowns) == len(self.equations)
 
     def _add_row(self, name: str, side: Side) -> None:
-        if not side.limits:
+        if self._reading.always_holds(name, side):
             return
         if (graph := self._reading.graph(name, side.body)).is_constant():
-            slack = _SLACK * (1 + abs(level := float(graph)))
-            if not side.low - slack <= level <= side.high + slack:
-                raise InvalidProblem(f"{name!r} holds only fixed values, and they do not meet it.")
-        elif side.is_equality:
+            raise InvalidProblem(f"{name!r} holds only fixed values, and they do not meet it.")
+        if side.is_equality:
             self._rows[len(self._rows)] = Equation(name, graph - side.low)
         elif self._reading.is_transformed:
             raise UnsupportedProblem(

@@ -46,7 +46,7 @@ def optimize(reading: Reading, options: dict[str, Any], began: float) -> Optimiz
     followers = _Pairs(formulation, start, reading.objectives[0].name, settings.tol)
     monitor = Monitor(settings, began)
     outcome = Search(formulation.program, followers, monitor).run(start)
-    x = np.where(formulation.is_integer, outcome.w[:count].round(), outcome.w[:count])
+    x = np.where(formulation.is_integer, outcome.w[:count].round() + 0.0, outcome.w[:count])
     levels = list(zip(variables, x[: len(variables)].tolist(), strict=True))
     if outcome.status in (Status.INFEASIBLE, Status.NO_SOLUTION) or not np.isfinite(x).all():
         levels = []

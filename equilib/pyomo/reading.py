@@ -18,6 +18,7 @@ from equilib.model.algebra.graphs import Graph
 from equilib.pyomo.translation import Translator, declared_bounds
 
 _NAMED = 6  # More names than this would not be read.
+_SLACK = 1e-9  # Relative. A row that holds no unknown is met if it is this near.
 
 
 class Side(NamedTuple):
@@ -95,6 +96,15 @@ class Reading:
                 raise type(error)(f"In {name!r}: {error}") from None
             self._graphs[id(expression)] = expression, graph  # Holding it keeps its id taken.
         return self._graphs[id(expression)][1]
+
+    def always_holds(self, name: str, side: Side) -> bool:
+        """Whether it has no limit, or only fixed values that meet its limits but for rounding."""
+        if not side.limits:
+            return True
+        if not (graph := self.graph(name, side.body)).is_constant():
+            return False
+        slack = _SLACK * (1 + abs(level := float(graph)))
+        return side.low - slack <= level <= side.high + slack
 
     def pinned(self) -> list[tuple[Any, float]]:
         """The variables that only their equal bounds fix, each with its value."""
