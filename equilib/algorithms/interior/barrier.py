@@ -117,9 +117,8 @@ class Barrier:
 
     def guess_active_set(self) -> tuple[Indices, int, int]:
         """After a step: the sides, and the counts of undecided unknowns, as `guess_sides` says."""
-        slopes = self.vi.judge.equations(None).structure.root_slope
-        sides = np.empty(len(self.z), np.int8)
-        counts = self._over(kernels.guess_sides, self.pairs, self._diagonal, slopes, sides)
+        matrix, sides = self.vi.matrix.entries, np.empty(len(self.z), np.int8)
+        counts = self._over(kernels.guess_sides, self.pairs, self._diagonal, matrix, sides)
         undecided, linear = map(sum, zip(*counts, strict=True))
         return sides, undecided, linear
 

@@ -174,7 +174,7 @@ def take_step(first: int, last: int, z: Vector, dz: Vector, pairs: Pairs, length
 
 @monomorphic_kernel
 def guess_sides(
-    first: int, last: int, pairs: Pairs, before: Vector, slopes: Vector, sides: Indices
+    first: int, last: int, pairs: Pairs, before: Vector, matrix: Csr, sides: Indices
 ) -> tuple[int, int]:
     """A bound is active if dual / slack would exceed 1 after three more steps like the last.
 
@@ -188,5 +188,9 @@ def guess_sides(
         trend = now / before[i]
         sides[i] = (now * trend**3 > 1) * (1 if above > below else -1)
         if (now > 1) != (trend > 1):
-            undecided, linear = undecided + 1, linear + (i >= len(slopes) or slopes[i] == 0)
+            has_slope = False  # On the diagonal, or through an aggregate.
+            for entry in range(matrix.starts[i], matrix.starts[i + np.uint64(1)]):
+                j = matrix.columns[entry]
+                has_slope |= (j == i or j >= len(sides)) and matrix.values[entry] != 0
+            undecided, linear = undecided + 1, linear + (not has_slope)
     return undecided, linear
