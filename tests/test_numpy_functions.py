@@ -37,7 +37,9 @@ CHOICES = {
     "ord": [None, 0, 1, 2, 3, -1, np.inf, -np.inf, "fro", "nuc"],
     "order": ["C", "F", "K"],
     "dtype": [None, float, int],
-    "mode": ["raise", "wrap", "clip"],
+    "mode": ["raise", "wrap", "clip", "full", "same", "valid", "edge", "mean"],
+    **dict.fromkeys(("pad_width", "indices_or_sections"), (1, 3, (1, 2))),
+    **dict.fromkeys(("ddof", "correction"), (0, 0.5)),
     "casting": ["same_kind"],
     "initial": [2.0],
     "decimals": [1],
@@ -79,6 +81,8 @@ def random_call(function, rng):
         return [subscripts, *(rng.uniform(-1, 1, s) for s in shapes)], {
             "optimize": pick([True, False])
         }
+    if function is np.linalg.solve:  # Only an array of floats is made symbolic.
+        return [rng.uniform(-1, 1, (3, 3)).tolist(), drawn(ARRAY)], {}
     arguments, options, by_position = [], {}, True
     for name, p in inspect.signature(STAND_INS.get(function.__name__, function)).parameters.items():
         is_required = p.default is p.empty or (function is np.clip and name.startswith("a_"))
@@ -98,7 +102,7 @@ def random_call(function, rng):
 
 
 def value_of(result, solution):
-    if isinstance(result, tuple) and result and not isinstance(result[0], int):
+    if isinstance(result, tuple | list) and result and not isinstance(result[0], int):
         return [value_of(part, solution) for part in result]
     if hasattr(result, "slack"):
         slack = solution.value(result.slack)

@@ -21,6 +21,10 @@ class NotSettable(InvalidProblem, AttributeError):
     """As Python raises it, and as we do."""
 
 
+class NotAssignable(InvalidProblem, TypeError):
+    """Likewise, for entries."""
+
+
 def _operator(function: Any, reflected: bool = False) -> Callable[..., Any]:
     if reflected:
         return lambda self, other: HANDLERS[function](other, self)
@@ -217,6 +221,12 @@ class Expression:
     def clip(self, min: Any = None, max: Any = None, **options: Any) -> Any:
         return call(np.clip, (self, min, max), options)
 
+    def __setitem__(self, key: Any, value: Any) -> NoReturn:
+        raise NotAssignable(
+            f"The entries of `{self.text}` cannot be set. Make a new expression with np.where or "
+            "np.stack. To fix a variable's entry, set its lb and ub."
+        )
+
     __hash__ = object.__hash__
     __getitem__, T = _operator("getitem"), property(transpose)
     __add__, __radd__ = _operator(np.add), _operator(np.add, True)
@@ -230,6 +240,7 @@ class Expression:
     __mod__, __floordiv__ = map(_operator, (np.remainder, np.floor_divide))
     sum, mean, prod, dot = map(_method, (np.sum, np.mean, np.prod, np.dot))
     cumsum, cumprod, max, min = map(_method, (np.cumsum, np.cumprod, np.max, np.min))
+    var, std = map(_method, (np.var, np.std))
     ravel, flatten, squeeze, repeat = map(_method, (np.ravel, np.ravel, np.squeeze, np.repeat))
     diagonal, trace, copy, __round__ = map(_method, (np.diagonal, np.trace, np.copy, np.round))
     # numpy calls these on the entries of an array of objects.

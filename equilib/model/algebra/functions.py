@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from equilib.errors import InvalidProblem
-from equilib.model.algebra import indexing, overrides, products, reductions, shapes
+from equilib.model.algebra import composites, indexing, overrides, products, reductions, shapes
 from equilib.model.algebra.arithmetic import (
     binary,
     logaddexp,
@@ -28,6 +28,11 @@ _ABOVE = "Add a variable t with the constraints t >= a and t >= b, and use t for
 _BELOW = "Add a variable t with the constraints t <= a and t <= b, and use t for min(a, b)."
 _EITHER_SIGN = "Add a variable t with the constraints t >= a and t >= -a, and use t for abs(a)."
 _JUMPS = "Use a smooth step such as np.tanh, or state the cases with model.pair."
+# scipy.stats begins by comparing its argument with infinite limits.
+_DISTRIBUTIONS = (
+    " Nor can scipy.stats take an expression. The normal distribution's cdf is "
+    "(1 + scipy.special.erf(z / np.sqrt(2))) / 2."
+)
 _NORMS = {
     1: "Add a vector t with the constraints t >= a and t >= -a, and use t.sum() for the norm.",
     inf: "Add a scalar t with the constraints t >= a and t >= -a, and use t for the norm.",
@@ -83,6 +88,8 @@ def _strict(sign: str, left: Any, right: Any) -> NoReturn:
     raise InvalidProblem(
         f"`{text}` cannot be stated: a constraint uses <=, >= or ==. Nor can `if`, `max`, `min` or "
         f"np.where choose by an expression, since that is not smooth. {_ABOVE}"
+        + _DISTRIBUTIONS
+        * ("inf" in (a.text.lstrip("-"), b.text.lstrip("-")))
     )
 
 
@@ -203,5 +210,6 @@ HANDLERS.update(
         np.ones_like: partial(_filled, 1.0),
     }
 )
+HANDLERS.update(composites.HANDLED)
 for _function in special.logsumexp, special.softmax, special.log_softmax:
     overrides.extend_function(_function)

@@ -127,7 +127,7 @@ AXES_AFTER: dict[Any, Callable[..., Any]] = {
     **dict.fromkeys((np.transpose, np.swapaxes, np.moveaxis, np.expand_dims), _permuted),
     **dict.fromkeys((np.atleast_1d, np.atleast_2d), _permuted),
     **dict.fromkeys((np.reshape, np.ravel, np.flip, np.broadcast_to, np.tile), _followed),
-    **dict.fromkeys((np.repeat, np.take, np.delete), _followed),
+    **dict.fromkeys((np.repeat, np.take, np.delete, np.rot90), _followed),
     **dict.fromkeys((np.diag, np.diagonal), _diagonal),
     np.squeeze: _squeezed,
 }
