@@ -115,6 +115,50 @@ def test_a_product_beyond_memory_is_refused():
         model.problem()
 
 
+@pytest.mark.parametrize("is_curved", [False, True])
+def test_large_products_of_parameters_stay_off_the_tape(is_curved, monkeypatch):
+    rng, found = np.random.default_rng(0), []
+    first, second, C = rng.uniform(0, 0.3, (3, 4, 4))
+    for limit in 10**9, 0:
+        monkeypatch.setattr("equilib.model.algebra.fusion.MANY", limit)
+        model = Model()
+        P, t = model.parameter("P", first), model.parameter("t", 1.0)
+        x = (player := model.player("p")).variable("x", 4, ub=(P @ C)[0] + 9)
+        M = (t * P).T @ (t * P)
+        player.minimize(x @ (M @ M + np.eye(4)) @ x - (C @ P)[1] @ x + is_curved * np.exp(x).sum())
+        player.constrain("cap", (P @ C)[2] @ x >= (C @ M)[0, 0])
+        model.solve()
+        P.value = second
+        solution, square = model.solve(), np.outer(x, x) @ P
+        found.append(
+            [solution.x, solution.derivative(x, t), solution.value(square)[0], work(model)]
+        )
+        assert solution.verify().max_gain < 1e-8
+        assert pickle.loads(pickle.dumps(model.problem())).operator(solution.x).shape == (4,)
+    np.testing.assert_allclose(found[1][:3], found[0][:3], atol=1e-9)
+    assert found[1][3] < found[0][3]
+
+
+@pytest.mark.parametrize("is_left", [False, True])
+def test_a_sum_over_a_large_product_is_taken_first(is_left, monkeypatch):
+    monkeypatch.setattr("equilib.model.algebra.fusion.MANY", 0)
+    rng, model = np.random.default_rng(0), Model()
+    values, A, B = rng.normal(size=(3, 4)), rng.normal(size=(5, 3)), rng.normal(size=(4, 2))
+    model.pair(X := model.variable("X", (3, 4)), X - values)
+    W = rng.normal(size=(5, 4) if is_left else (3, 2))
+    solution = model.solve()
+    for reduce in (
+        lambda Y: (W * Y).sum(),
+        lambda Y: (-Y.T * 2).sum(axis=0),
+        lambda Y: (Y[1, 1] * W).sum(axis=1),
+        lambda Y: W[:, 0] @ Y,
+        np.trace,
+    ):
+        ours, theirs = (reduce(A @ Y if is_left else Y @ B) for Y in (X, values))
+        np.testing.assert_allclose(solution.value(ours), theirs)
+        assert reduce is not np.trace or ours.node.operands == (X.node,)
+
+
 @pytest.fixture
 def aggregates_stay(monkeypatch):
     monkeypatch.setattr("equilib.model.derivation.kkt_conditions._FEW_VARIABLES", 0)

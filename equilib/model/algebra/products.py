@@ -15,6 +15,7 @@ from equilib.model.algebra import nodes
 from equilib.model.algebra.alignment import aligned, axes_for
 from equilib.model.algebra.arithmetic import binary
 from equilib.model.algebra.expression import Expression
+from equilib.model.algebra.fusion import linear_map
 from equilib.model.algebra.nodes import Node
 from equilib.model.algebra.operands import as_expression, as_factor, constant_text, made, taken
 from equilib.model.algebra.reductions import total
@@ -92,7 +93,7 @@ def _product(left: Any, right: Any, sizes: tuple[int, int, int]) -> Node:
             data = entries.row.astype(int), entries.col.astype(int), entries.data
         else:
             data = *(places := matrix.nonzero()), matrix[places]
-        return Node("linear", factors, rows * columns, degree, data)
+        return linear_map(factors[0], rows * columns, data)
     constants = (None if isinstance(f, Node) else sp.csr_array(f) for f in (left, right))
     return Node("product", factors, rows * columns, degree, (sizes, *constants))
 

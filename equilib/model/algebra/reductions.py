@@ -13,6 +13,7 @@ from equilib.model.algebra import nodes
 from equilib.model.algebra.alignment import aligned, broadcast_together
 from equilib.model.algebra.arithmetic import binary, unary
 from equilib.model.algebra.expression import Expression
+from equilib.model.algebra.fusion import linear_map, path_to_large_product
 from equilib.model.algebra.labels import Axes, in_sequence, tidy
 from equilib.model.algebra.nodes import Node
 from equilib.model.algebra.operands import (
@@ -57,11 +58,11 @@ def total(value: Any, axis: Any = None, keepdims: bool = False) -> Expression:
         node = nodes.constant(np.zeros(size))
     elif size == x.size:
         node = x.node
-    elif size == 1:
+    elif size == 1 and not path_to_large_product(x.node):
         node = Node("total", (x.node,), 1, x.degree)
     else:
         rows = np.broadcast_to(np.arange(size).reshape(_left(x, gone, True)[0]), x.shape).ravel()
-        node = Node("linear", (x.node,), size, x.degree, (rows, x.places.ravel(), np.ones(x.size)))
+        node = linear_map(x.node, size, (rows, x.places.ravel(), np.ones(x.size)))
     return made(node, shape, text, [x], axes)
 
 

@@ -67,7 +67,8 @@ class Derivation:
         self.parts, self.revision = parts, parts.revision
         self.changes, self._edition = dict(parts.changes), parts.edition
         self.costs: list[Expression] = [cost for cost in parts.costs if cost is not None]
-        self.graph, costs = ModelGraph(), [cost.node for cost in self.costs]
+        self.graph = ModelGraph(is_numeric=_holds_only_parameters)
+        costs = [cost.node for cost in self.costs]
         self.graph.add(
             [*costs, *_slacks(parts.constraints), *(p.condition.node for p in parts.pairs)]
         )
@@ -252,6 +253,10 @@ class Derivation:
         symbols = self.parameters.symbols
         values = [np.ones(s.size) if s.owner == LEADER else s.value for s in symbols]
         return np.concatenate(values, axis=None) if values else np.empty(0)
+
+
+def _holds_only_parameters(node: Node) -> bool:
+    return not node.degree and all(part.op != "aggregate" for part in nodes.ordered([node]))
 
 
 def _is_curved(parts: Parts) -> bool:

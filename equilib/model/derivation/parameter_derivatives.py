@@ -143,7 +143,7 @@ class ChainRule:
 
 def _data(d: Derivation, inputs: list[Node]) -> TapedFunction:
     """The optimality conditions and the bounds. At a fixed z, they move as f, b, h, lb and ub."""
-    graph = d.graph.copy()
+    graph = d.graph.unrolled()
     outputs = np.concatenate([d.kkt_map(graph), graph.add(d.bounds)])
     return graph.function(outputs, [graph.add(inputs)])
 

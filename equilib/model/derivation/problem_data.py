@@ -18,6 +18,7 @@ from equilib.model.derivation.operators import joined
 from equilib.model.optimality.beliefs import Beliefs, believed_jacobian
 from equilib.model.parts import NOBODY
 from equilib.model.scalar.graph import runs
+from equilib.model.scalar.unrolling import function_of
 from equilib.problems.game import QuadraticGame
 from equilib.problems.local_game import NearlyConvex
 from equilib.problems.own_costs import STRICT, convex_players
@@ -68,18 +69,20 @@ class ProblemData:
 
     def _compile_vectors(self) -> None:
         """f, b and h are the values at x = 0."""
-        d, graph = self._derivation, self._derivation.graph.copy()
-        b, h = np.split(d.slacks, [d.prices[0].size])
-        lb, ub = np.split(graph.add(d.bounds), 2)
-        parts = {"f": d.F if self.is_affine else d.F[:0], "b": b, "h": h, "lb": lb, "ub": ub}
-        self._vectors = graph.function(np.concatenate([*parts.values()]), [d.at.parameters])
-        ends = [0, *accumulate(map(len, parts.values()))]
-        self._spans = dict(zip(parts, map(slice, ends, ends[1:]), strict=True))
-        is_constant = self._vectors.is_constant()
+        d = self._derivation
+        f = d.F if self.is_affine else d.F[:0]
+        self._vectors = (
+            d.graph.function(np.concatenate([f, d.slacks]), [d.at.parameters]),
+            function_of(d.bounds, d.parameters.nodes),
+        )
+        sizes = len(f), *(block.size for block in d.prices), self._size, self._size
+        ends, keys = [0, *accumulate(sizes)], ("f", "b", "h", "lb", "ub")
+        self._spans = dict(zip(keys, map(slice, ends, ends[1:]), strict=True))
+        is_constant = np.concatenate([function.is_constant() for function in self._vectors])
         self._moving = [key for key, span in self._spans.items() if not is_constant[span].all()]
 
     def at(self, parameters: Vector) -> VI:
-        vectors = self._vectors(parameters)
+        vectors = np.concatenate([function(parameters) for function in self._vectors])
         before, problem = self._last or (parameters, None)
         try:
             if problem is None or np.count_nonzero(self._moves_matrices & (parameters != before)):

@@ -117,7 +117,7 @@ class Formulation:
 
         They are scalar graphs in the stated unknowns, with numbers for the other parameters.
         """
-        d, graph = self.derivation, self.derivation.graph.copy()
+        d, graph = self.derivation, self.derivation.graph.unrolled()
         own = [[getattr(s, side).node() for s in self.choices.symbols] for side in ("lb", "ub")]
         parts = [graph.add(e.node for e in self.outputs), d.kkt_map(graph)]
         parts += map(graph.add, [d.bounds[:1], d.bounds[1:], *own])

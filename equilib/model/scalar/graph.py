@@ -12,22 +12,28 @@ import numpy as np
 
 from equilib._support import tape as kernels
 from equilib._support import tape_passes as passes
-from equilib._support.arrays import Indices, Vector
+from equilib._support.arrays import Indices, Mask, Vector
 from equilib._support.csr import INDEX
 from equilib._support.memory import require_memory
 from equilib._support.tape import Op, Tape
 from equilib._support.tape_passes import ONE, ZERO
+from equilib.model.scalar.products import Stage
 
 NOTHING = np.empty(0, int)
 _FLOATS_PER_NODE = 8  # About what the graph, its passes and a Jacobian hold together.
 
 
 class TapedFunction(NamedTuple):
-    """A function of numpy vectors, taken end to end. It pickles, and threads may share it."""
+    """A function of numpy vectors, taken end to end. It pickles, and threads may share it.
+
+    `stages` compute the tape's last `derived` inputs from the others.
+    """
 
     tape: Tape
     inputs: int
     outputs: Indices
+    stages: tuple[Stage, ...] = ()
+    derived: int = 0
 
     def __call__(self, *arguments: Vector) -> Vector:
         return self.every_value(*arguments).take(self.outputs)
@@ -35,16 +41,31 @@ class TapedFunction(NamedTuple):
     def every_value(self, *arguments: Vector) -> Vector:
         values = np.empty(len(self.tape.ops))
         values[0] = 0.0
-        np.concatenate((NOTHING, *arguments), out=values[1 : 1 + self.inputs])
+        self._enter(values, 0, arguments)
         kernels.evaluate(self.tape, self.inputs, values)
         return values
 
     def at_rows(self, rows: Vector, *others: Vector) -> Vector:
         """With each row in turn as the first argument."""
         values, out = np.zeros(len(self.tape.ops)), np.empty((len(rows), self.size))
-        np.concatenate((NOTHING, *others), out=values[1 + rows.shape[1] : 1 + self.inputs])
-        kernels.evaluate_rows(*self, np.ascontiguousarray(rows), values, out)
+        self._enter(values, rows.shape[1], others)
+        kernels.evaluate_rows(
+            self.tape, self.inputs, self.outputs, np.ascontiguousarray(rows), values, out
+        )
         return out
+
+    def _enter(self, values: Vector, first: int, arguments: tuple[Vector, ...]) -> None:
+        inputs = values[1 : 1 + self.inputs]
+        np.concatenate((NOTHING, *arguments), out=inputs[first : self.inputs - self.derived])
+        for stage in self.stages:
+            inputs[stage.places] = stage.product(stage.factors(inputs))
+
+    def traced_back(self, marked: Mask) -> Mask:
+        """From marks on all the tape's inputs, to marks on the given ones behind them."""
+        marked = marked.copy()
+        for stage in reversed(self.stages):
+            marked |= stage.reads & marked[stage.places].any()
+        return marked[: self.inputs - self.derived]
 
     @property
     def size(self) -> int:
@@ -59,7 +80,7 @@ class TapedFunction(NamedTuple):
         """For each input."""
         read = np.zeros(len(self.tape.ops), bool)
         read[self.tape.left] = read[self.tape.right] = read[self.outputs] = True
-        return read[1 : 1 + self.inputs]
+        return self.traced_back(read[1 : 1 + self.inputs])
 
 
 class ScalarGraph:

@@ -45,7 +45,7 @@ class SparseJacobian:
         matters = np.zeros(len(function.tape.ops), bool)
         kernels.mark_arguments(function.tape, self._terms.carries, matters)
         self.is_constant = not matters[1 : 1 + unknowns].any()
-        self.moved_by: Mask = matters[1 + unknowns : 1 + function.inputs].copy()
+        self.moved_by: Mask = function.traced_back(matters[1 : 1 + function.inputs])[unknowns:]
         self._panels, blocks = zip(*self._cut(0, unknowns), strict=True)
         self.pattern = blocks[0] if len(blocks) == 1 else sp.hstack(blocks, format="csr")
         self.pattern.data = np.ones(self.pattern.nnz)

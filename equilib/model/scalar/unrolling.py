@@ -5,7 +5,7 @@ of scalar statements takes no more calls to numpy than one statement on arrays.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import accumulate, chain
 from operator import attrgetter
 from typing import Any, Self
@@ -15,9 +15,11 @@ import numpy as np
 from equilib._support.arrays import Indices
 from equilib._support.tape import Op
 from equilib._support.tape_passes import ZERO
+from equilib.model.algebra import fusion
 from equilib.model.algebra.nodes import DEFINED, SYMBOLS, Node
 from equilib.model.scalar.formulas import FORMULAS, OPS, Scalars, whole_power
 from equilib.model.scalar.graph import NOTHING, ScalarGraph, TapedFunction, runs
+from equilib.model.scalar.products import Product, Stage
 
 _size, _data, _left, _right = map(attrgetter, ("size", "data", "first", "second"))
 
@@ -25,20 +27,47 @@ _size, _data, _left, _right = map(attrgetter, ("size", "data", "first", "second"
 class ModelGraph(ScalarGraph):
     """Unless a function takes it as an input, a symbol stands for its definition, or else for 0.
 
+    A large product that `is_numeric` is not unrolled, so no derivative passes through it.
+
     Attributes
     ----------
     symbols : those that the nodes so far are made of
     """
 
-    def __init__(self) -> None:
+    def __init__(self, is_numeric: Callable[[Node], bool] = lambda _: False) -> None:
         super().__init__()
         self.symbols: list[Any] = []
         self._addresses: dict[Node, int] = {}  # Of each node's first entry.
+        self._is_numeric, self._products = is_numeric, dict[Node, Product]()
 
     def copy(self) -> Self:
         twin = super().copy()
         twin.symbols, twin._addresses = self.symbols.copy(), self._addresses.copy()
+        twin._products = self._products.copy()
         return twin
+
+    def unrolled(self) -> Self:
+        """A copy that can be differentiated in anything."""
+        twin = self.copy()
+        twin._is_numeric, twin._products = lambda _: False, {}
+        for node in self._products:
+            twin.define(twin.add([node]), Op.ADD, ZERO, twin._product(node), 1.0)
+        return twin
+
+    def function(self, outputs: Indices, inputs: Sequence[Indices]) -> TapedFunction:
+        if not self._products:
+            return super().function(outputs, inputs)
+        nodes = sorted(self._products, key=attrgetter("height"))
+        inputs = [*inputs, results := self.add(nodes)]
+        function, stages = super().function(outputs, inputs), list[Stage]()
+        is_needed, end = function.is_read(), function.inputs
+        for node in reversed(nodes):
+            places, end = np.arange(end - node.size, end), end - node.size
+            if is_needed[places].any():
+                factors = super().function(self.add(node.operands), inputs)
+                stages.insert(0, Stage(self._products[node], factors, factors.is_read(), places))
+                is_needed |= stages[0].reads
+        return function._replace(stages=tuple(stages), derived=len(results))
 
     def add(self, nodes: Iterable[Node]) -> Indices:
         """The addresses of these nodes' entries, end to end."""
@@ -137,17 +166,19 @@ class ModelGraph(ScalarGraph):
     def _product(self, node: Node) -> Indices:
         """Entry (i, j) is the sum over k of a[i, k] b[k, j]."""
         (rows, inner, columns), left, right = node.data
+        count = fusion.multiplications(node)
+        if count > fusion.MANY and self._is_numeric(node):
+            self._products[node] = Product(node.data)
+            return np.full(node.size, ZERO)
+        self.make_room(2 * count if left is None and right is None else count)
         first = self._addresses[node.operands[0]]
         if left is not None:
-            self.make_room(left.nnz * columns)
             (i, k), j = left.tocoo().coords, np.arange(columns)[:, None]
             terms, weights = first + k.astype(int) * columns + j, np.tile(left.data, columns)
         elif right is not None:
-            self.make_room(right.nnz * rows)
             (k, j), i = right.tocoo().coords, np.arange(rows)[:, None]
             terms, weights = first + i * inner + k, np.tile(right.data, rows)
         else:
-            self.make_room(2 * rows * inner * columns)
             i, j, k = np.indices((rows, columns, inner)).reshape(3, -1)
             b = self._addresses[node.operands[1]] + k * columns + j
             terms, weights = self.append(Op.MUL, first + i * inner + k, b), np.ones(len(b))
@@ -163,7 +194,8 @@ class ModelGraph(ScalarGraph):
 
 
 def function_of(outputs: Iterable[Node], inputs: Iterable[Node]) -> TapedFunction:
-    graph = ModelGraph()
+    """For values only."""
+    graph = ModelGraph(lambda _: True)
     return graph.function(graph.add(outputs), [graph.add(inputs)])
 
 
