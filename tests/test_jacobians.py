@@ -60,6 +60,9 @@ def test_random_graphs(seed):
     np.testing.assert_allclose(ours.values(point[:6], point[6:]), values, atol=1e-12)
     np.testing.assert_allclose(ours(point).toarray(), slopes[:, :6], atol=1e-12)
     np.testing.assert_allclose(by_adjoints(ours.values, point), slopes, atol=1e-12)
+    back = by_casadi(x, to_casadi(ours.values, x[:3], point[3:]), point)
+    np.testing.assert_allclose(back[0], values, atol=1e-12)
+    np.testing.assert_allclose(back[1][:, :3], slopes[:, :3], atol=1e-12)
 
 
 def test_instructions_are_asked_for_if_the_serialised_form_changes(monkeypatch):

@@ -1,12 +1,10 @@
 """Between tapes and CasADi's scalar graphs, which IPOPT needs and Pyomo's models are read into."""
 
-from typing import Any
-
 import casadi as ca
 import numpy as np
 
 from equilib._support.arrays import Indices, Vector
-from equilib._support.tape import Op
+from equilib._support.tape import Op, Tape
 from equilib._support.tape_passes import ZERO
 from equilib.model.algebra.graphs import Graph
 from equilib.model.scalar.graph import ScalarGraph, TapedFunction
@@ -15,27 +13,61 @@ _CODES = {op.value: getattr(ca, f"OP_{op.name}") for op in Op}
 _OPS = {code: op for op, code in _CODES.items()} | {ca.OP_CONSTPOW: Op.POW, ca.OP_NOT: Op.EQ}
 _WEIGHTS = {ca.OP_ADD: 1.0, ca.OP_SUB: -1.0, ca.OP_NEG: -1.0, ca.OP_TWICE: 2.0}
 _IS_BINARY = [op < Op.SQ or Op.LT <= op <= Op.NE for op in Op]
-_ADD = Op.ADD.value
 
 
 def to_casadi(function: TapedFunction, unknowns: Graph, parameters: Vector) -> Graph:
-    """The outputs, at these graphs for the first inputs and at these numbers for the others."""
-    count = unknowns.numel()
-    nodes: list[Any] = function.every_value(np.zeros(count), parameters).tolist()
-    nodes[1 : 1 + count] = unknowns.elements()
-    rest = (field[1 + function.inputs :].tolist() for field in function.tape)
-    for k, (op, left, right, number) in enumerate(zip(*rest, strict=True), 1 + function.inputs):
-        a, b = nodes[left], nodes[right]
-        if type(a) is not float or type(b) is not float:
-            nodes[k] = _applied(op, a, b, number)
-    return ca.vcat([ca.SX(0, 1), *(nodes[k] for k in function.outputs.tolist())])
+    """The outputs, at these graphs for the first inputs and at these numbers for the others.
+
+    Each call to CasADi is slow, so the nodes of one depth and one operation are made together. A
+    chain of additions counts as one node.
+    """
+    (ops, left, right, _), count = function.tape, unknowns.numel()
+    nodes = ca.SX(ca.DM(function.every_value(np.zeros(count), parameters)))
+    nodes.nz[1 : 1 + count] = unknowns
+    depths, ends = _depths_and_ends(function, count)
+    made = np.flatnonzero(depths > 1)
+    made = made[np.lexsort((ends[made], ops[made], depths[ends[made]]))]
+    cuts = np.flatnonzero(np.diff(depths[ends[made]]) | np.diff(ops[made])) + 1
+    for group in np.split(made, cuts) if len(made) else ():
+        if (op := int(ops[group[0]])) == Op.ADD:
+            result = _sums(function.tape, nodes, group, ends[group])
+        elif _IS_BINARY[op]:
+            result = ca.SX.binary(
+                _CODES[op], _taken(nodes, left[group]), _taken(nodes, right[group])
+            )
+        else:
+            result = ca.SX.unary(_CODES[op], _taken(nodes, left[group]))
+        nodes.set_nz(result, False, group[ends[group] == group].tolist())
+    return _taken(nodes, function.outputs) if function.size else ca.SX(0, 1)
 
 
-def _applied(op: int, a: Any, b: Any, number: float) -> Graph:
-    if op == _ADD:
-        term = b if abs(number) == 1 else abs(number) * b
-        return ca.SX.binary(ca.OP_ADD if number > 0 else ca.OP_SUB, a, term)
-    return ca.SX.binary(_CODES[op], a, b) if _IS_BINARY[op] else ca.SX.unary(_CODES[op], a)
+def _depths_and_ends(function: TapedFunction, unknowns: int) -> tuple[Indices, Indices]:
+    """A number has depth 0, and an unknown 1. A node's end is the last addition of its chain."""
+    ops, left, right, _ = function.tape
+    readers = np.bincount(np.concatenate([left, right, function.outputs]), minlength=len(ops))
+    continues = ((ops == Op.ADD) & (ops[left] == Op.ADD) & (readers[left] == 1)).tolist()
+    depths, lefts = [0, *[1] * unknowns, *[0] * (function.inputs - unknowns)], left.tolist()
+    for k, b in enumerate(right[len(depths) :].tolist(), len(depths)):
+        depth = max(depths[lefts[k]] - continues[k], depths[b])
+        depths.append(depth and depth + 1)
+    ends = list(range(len(ops)))
+    for k in np.flatnonzero(continues)[::-1].tolist():
+        ends[lefts[k]] = ends[k]
+    return np.array(depths), np.array(ends)
+
+
+def _sums(tape: Tape, nodes: Graph, links: Indices, ends: Indices) -> Graph:
+    """`links` are the additions of some chains, each chain in order."""
+    firsts = np.flatnonzero(np.diff(ends, prepend=-1))
+    terms = np.insert(tape.right[links], firsts, tape.left[links[firsts]])
+    weights = np.insert(tape.numbers[links], firsts, 1.0)
+    starts = [*(firsts + np.arange(len(firsts))).tolist(), len(terms)]
+    pattern = ca.Sparsity(len(terms), len(firsts), starts, list(range(len(terms))))
+    return ca.mtimes(_taken(nodes, terms).T, ca.SX(ca.DM(pattern, weights.tolist()))).T
+
+
+def _taken(nodes: Graph, places: Indices) -> Graph:
+    return nodes.get_nz(False, places.tolist())
 
 
 def from_casadi(unknowns: Graph, outputs: Graph) -> TapedFunction:

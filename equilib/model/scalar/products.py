@@ -3,7 +3,6 @@
 On the tape, each of their multiplications would be a node. Their results are further inputs of it.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,6 +33,6 @@ class Stage(NamedTuple):
     """A product, its factors as a function of all inputs, and its results' places among those."""
 
     product: Product
-    factors: Callable[..., Vector]
+    factors: Any  # A TapedFunction.
     reads: Mask
     places: Indices
