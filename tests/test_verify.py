@@ -26,6 +26,19 @@ def test_gains_agree_with_the_closed_form(unit, money):
     assert contest(unit, money).solve().verify().max_gain <= 1e-10 * money
 
 
+@pytest.mark.parametrize("cost", [lambda x: -np.sqrt(x), lambda x: x**1.5 - 2 * x])
+def test_a_fixed_entry_may_have_an_infinite_slope(cost):
+    model = Model()
+    most = model.parameter("most", [1.0, 1.0])
+    x = (player := model.player("p")).variable("x", 2, lb=0, ub=most)
+    player.minimize(cost(x).sum())
+    model.solve()
+    most.value = [0, 1]
+    solution = model.solve()
+    np.testing.assert_allclose(solution.value(x), [0, 1])
+    assert solution.verify().max_gain < 1e-8
+
+
 def test_a_player_keeps_to_own_and_shared_constraints():
     model = Model()
     a, b = model.player("a"), model.player("b")

@@ -40,6 +40,8 @@ class ModelVI(VI):
     def operator(self, x: Vector) -> Vector:
         x = as_flat("x", x, self.n)
         F = self._operator(x, self._values)
+        if (is_infinite := np.isinf(F)).any():
+            F[is_infinite & (self.lb == self.ub)] = 0.0  # A fixed variable may have any slope.
         # The slope of log(x) is a number even where log(x) is none.
         undefined = np.isnan(self._costs(x[: len(self._owners)], self._values))
         if undefined.any():

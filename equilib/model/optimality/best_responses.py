@@ -102,15 +102,17 @@ class _OwnProblem:
     """One player's program, scaled. It may keep a violation that the point already has."""
 
     def __init__(self, d: Derivation, point: _Point, player: int) -> None:
-        own = np.flatnonzero(d.owners == player)
-        self._span = span = slice(int(own[0]), int(own[-1]) + 1)
+        entries = np.flatnonzero(d.owners == player)
+        self._span = span = slice(int(entries[0]), int(entries[-1]) + 1)
         x, lb, ub = point.x[span], point.lb[span], point.ub[span]
         self._unit = unit = _units(x, ub - lb)
         self._here, self._terms = x / unit, point.terms[span] * unit
         self._lb, self._ub = np.minimum(lb, x) / unit, np.maximum(ub, x) / unit
         rules = [*point.rules.get(player, []), *point.rules.get(NOBODY, [])]
         v = ca.SX.sym("v", len(x))
-        values = _cost_and_slacks(d, point, player, span, unit * v)
+        is_fixed = (lb == ub) & (x == lb)  # As a number, it has no slope that could be infinite.
+        own = (unit * ~is_fixed) * v + x * is_fixed
+        values = _cost_and_slacks(d, point, player, span, own)
         slopes = ca.Function("f", [v], [values, ca.sum2(ca.fabs(ca.jacobian(values, v)))])
         now, terms = (np.array(array).ravel() for array in slopes(x / unit))
         self._scale = scale = np.where(np.isfinite(terms) & (terms > 0), terms, 1.0)
