@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import tracemalloc
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -52,6 +53,41 @@ class Idle(Algorithm):
         yield Iterate(np.zeros(task.vi.size), polished=True)
         if self.claim:
             raise Stop(equilib.Status(self.claim), "trust me")
+
+
+class Careless(Algorithm):
+    slip: str
+
+    def iterate(self, task):
+        fits, too_long = np.ones(task.vi.size), np.ones(task.vi.size + 99)
+        if self.slip != "factored":
+            task.newton.factor(too_long if self.slip == "diagonal" else fits)
+        task.newton.solve(too_long if self.slip == "right-hand side" else fits)
+        yield Iterate(task.vi.operator(too_long))
+
+
+@pytest.mark.parametrize("slip", ["factored", "diagonal", "right-hand side", "z must"])
+def test_an_algorithms_slip_reaches_no_kernel(slip):
+    with pytest.raises(equilib.PluginError, match=slip):
+        equilib.solve(problems.market(6), Careless(slip=slip))
+
+
+class Wrapped(equilib.linsolvers.LinearSolver):
+    wrap: Callable
+
+    def analyse(self, matrix):
+        factors = equilib.linsolvers.SparseLU().analyse(matrix)
+        solve = factors.solve
+        factors.solve = lambda rhs, tolerance: self.wrap(solve(rhs, tolerance))
+        return factors
+
+
+def test_what_a_linear_solver_returns_is_checked():
+    game, read_only = problems.market(6), Wrapped(wrap=lambda x: np.broadcast_to(x, x.shape))
+    assert equilib.solve(game, "pd-ipm", read_only).solved
+    for wrap in (lambda x: x[:, None]), (lambda x: (x, 0)), (lambda x: None), (lambda x: x[:9]):
+        with pytest.raises(equilib.PluginError, match="one array of length"):
+            equilib.solve(game, "pd-ipm", Wrapped(wrap=wrap))
 
 
 def test_no_algorithm_can_claim_a_verdict():

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from equilib.errors import InvalidProblem
+from equilib.errors import InvalidProblem, PluginError
 
 Vector: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.integer[Any]]
@@ -181,6 +181,13 @@ def _place(name: str, shape: tuple[int, ...], position: int) -> str:
 
 def _spell(number: float) -> str:
     return "NaN" if np.isnan(number) else f"{number:g}"
+
+
+def require_length(name: str, vector: Any, length: int) -> None:
+    """Kernels do not check their indices, so what a plug-in hands them must be checked first."""
+    if (shape := getattr(vector, "shape", None)) != (length,):
+        given = f"has shape {shape}" if shape is not None else f"is a {type(vector).__name__}"
+        raise PluginError(f"{name} must be an array of length {length}, but {given}.")
 
 
 def norm_inf(vector: Vector) -> float:

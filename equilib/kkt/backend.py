@@ -6,9 +6,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from equilib._support.arrays import Vector
+from equilib._support.arrays import Vector, contiguous
 from equilib._support.interruptible import interruptibly
 from equilib._support.jit import clock
+from equilib.errors import PluginError
 from equilib.linsolvers.amg_gmres import AmgGmres
 from equilib.linsolvers.auto import choose
 from equilib.linsolvers.base import Factorization, LinearSolver
@@ -79,6 +80,16 @@ class Backend:
         self.watched(self.factors.factor, matrix, diagonal)
         if remember:
             self._remembered = self.factors, matrix, diagonal.copy()
+
+    def solve(self, rhs: Vector, tolerance: float, size: int) -> Vector:
+        """The first `size` entries of the linear solver's answer, which kernels may write to."""
+        assert self.factors is not None
+        solution = self.factors.solve(rhs, tolerance)
+        if getattr(solution, "ndim", None) != 1 or len(solution) < size:
+            name = self._choices[0][0].name
+            raise PluginError(f"{name} must return a solution as one array of length {len(rhs)}.")
+        solution = contiguous(solution[:size])
+        return solution if solution.flags.writeable else solution.copy()
 
     def _analyse(self, matrix: KKTMatrix) -> None:
         linsolver = self.plan(matrix)

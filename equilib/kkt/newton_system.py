@@ -11,9 +11,10 @@ from math import inf
 
 import numpy as np
 
-from equilib._support.arrays import Vector, contiguous
+from equilib._support.arrays import Vector, require_length
 from equilib._support.jit import kernel
 from equilib._support.thread_pool import parallel_for
+from equilib.errors import PluginError
 from equilib.kkt import scaling
 from equilib.kkt.backend import Backend
 from equilib.kkt.box_vi import BoxVI
@@ -71,6 +72,7 @@ class NewtonSystem:
         """
         size = self._vi.size
         self._requested = diagonal if isinstance(diagonal, np.ndarray) else np.full(size, diagonal)
+        require_length("The diagonal", self._requested, size)
         if not self._vi.is_affine:
             self._rescale()
         self._regularization = regularization
@@ -81,8 +83,7 @@ class NewtonSystem:
 
     def solve(self, rhs: Vector, tolerance: float = 1e-10) -> Vector:
         """dz, refined towards a residual of `tolerance` relative to rhs."""
-        rescaling = self._rescaling
-        rhs = rhs if rescaling is None else rhs * rescaling
+        rhs, rescaling = self._rescaled_rhs(rhs), self._rescaling
         for _ in range(_RETRIES):
             step, error = self._backend.watched(self._solve, rhs, tolerance)
             if error <= max(_POOR, 10 * tolerance):
@@ -93,11 +94,16 @@ class NewtonSystem:
 
     def solve_unrefined(self, rhs: Vector) -> Vector:
         """dz straight from the factors, for a caller that measures its own errors."""
-        rescaling = self._rescaling
-        rhs = rhs if rescaling is None else rhs * rescaling
+        rhs, rescaling = self._rescaled_rhs(rhs), self._rescaling
         parallel_for(_copy_free, len(rhs), rhs, self._weights, self._padded)
         step = self._backend.watched(self._apply_factors, self._padded, _UNREFINED)[0]
         return step if rescaling is None else step * rescaling
+
+    def _rescaled_rhs(self, rhs: Vector) -> Vector:
+        if not self.is_factored:
+            raise PluginError("The Newton system must be factored before it is solved.")
+        require_length("The right-hand side", rhs, self._vi.size)
+        return rhs if self._rescaling is None else rhs * self._rescaling
 
     def _rescale(self) -> None:
         """A Jacobian may grow or fade by many orders in one solve, and rho must keep pace."""
@@ -191,8 +197,7 @@ class NewtonSystem:
 
     def _apply_factors(self, padded: Vector, tolerance: float) -> tuple[Vector, float]:
         """The step and its weighted norm."""
-        assert self._backend.factors is not None
-        step = contiguous(self._backend.factors.solve(padded, tolerance))[: self._vi.size]
+        step = self._backend.solve(padded, tolerance, self._vi.size)
         return step, sum(parallel_for(_copy_free, len(step), step, self._weights, step))
 
     def _less_regularized(self, rhs: Vector, tolerance: float) -> Vector:

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 import scipy.sparse as sp
 
-from equilib._support.arrays import Matrix, Vector, contiguous
+from equilib._support.arrays import Matrix, Vector, contiguous, require_length
 from equilib._support.csr import INDEX, Csr, multiply_rows, multiply_through
 from equilib._support.jit import monomorphic_kernel
 from equilib._support.thread_pool import MAX_CHUNKS, parallel_map
@@ -100,6 +100,7 @@ class KKTMatrix:
         ----------
         z : the variables, and then the multipliers
         """
+        require_length("z", z, self.n + self.m)
         out = np.empty(len(z))
         if len(self.entries.values) < _THREADED_FROM:
             multiply_through(self.entries, contiguous(z), self._extended, out)
