@@ -143,15 +143,27 @@ def test_steps_stay_where_the_linearisation_holds(monkeypatch):
     assert not climate().solve("newton", max_iter=solution.iterations).solved
 
 
-def test_a_start_of_zeros_is_no_benchmark():
-    model = Model()
-    price, firm = model.variable("price", 3), model.player("firm")
-    made, idle = firm.variable("made", 3, lb=0), firm.variable("idle", 20)
-    firm.maximize(price @ made - np.exp(made).sum() - idle @ idle)
-    model.pair(price, made - [1, 2, 3])
+def test_a_start_of_zeros_is_no_benchmark(monkeypatch):
+    monkeypatch.setattr("equilib.algorithms.nonsmooth.benchmark._homotopy", None)
+    wanted = np.r_[2, 3, np.ones(8)]
+    solution = equilib.solve(equilib.NonlinearVI(lambda x: np.exp(x) - wanted, 10), "newton")
+    assert solution.x == pytest.approx(np.log(wanted))
+
+
+@pytest.mark.parametrize("form", ["entropy", "shares"])
+def test_flows_that_are_tiny_but_not_zero(form):
+    model, delays = Model(), np.array([1.0, 2, 60, 200])
+    if form == "entropy":
+        flow = (drivers := model.player("drivers")).variable("flow", 4, lb=0)
+        drivers.minimize(delays @ flow + flow @ flow / 200 + flow @ (np.log(flow) - 1))
+        drivers.constrain("demand", flow.sum() == 500)
+    else:
+        pull = np.exp(-delays - (flow := model.variable("flow", 4, lb=0)) / 100)
+        model.pair(flow, flow - 500 * pull / pull.sum())
     solution = solved(model, "newton")
-    assert solution.value(price) == pytest.approx(np.exp([1, 2, 3]))
-    assert solution.factorizations <= 15
+    pull = np.exp(-delays - solution.value(flow) / 100)
+    assert solution.value(flow) == pytest.approx(500 * pull / pull.sum(), rel=1e-6, abs=0)
+    assert solution.iterations <= 25
 
 
 @pytest.mark.parametrize("linsolver", ["ldl", "amg-gmres"])

@@ -17,6 +17,7 @@ from equilib.algorithms.nonlinear.active_set import ActiveSetMethod
 from equilib.algorithms.nonlinear.interior import InteriorMethod
 from equilib.algorithms.nonlinear.roles import Roles
 from equilib.algorithms.nonlinear.start import out_of_the_flat
+from equilib.algorithms.nonlinear.tiny import with_tiny_values
 from equilib.algorithms.nonsmooth.benchmark import follow_benchmark
 from equilib.algorithms.nonsmooth.descent import Descent, Options
 from equilib.status import Status, Stop
@@ -46,7 +47,8 @@ class Newton(Algorithm):
         vi = task.vi
         z = vi.project(np.zeros(vi.size)) if task.start is None else task.start
         z = out_of_the_flat(vi, roles := Roles.of(vi), z)
-        if roles.has_markets:
+        # Players minimise, which keeps them from a distant solution in which nothing is traded.
+        if roles.has_markets and not roles.is_chosen.any():
             z = yield from follow_benchmark(task, z)
         # Where the multipliers are missing, so is the active set.
         if self.polish and (z[roles.is_multiplier].any() or not roles.is_multiplier.any()):
@@ -63,6 +65,7 @@ class Newton(Algorithm):
             z, error, steps = method.point.z, method.error, 1
             if error < _CONVERGED:
                 yield Iterate(method.rounded(), polished=True)
+                yield from with_tiny_values(task.vi, z, method.scales.size)
                 steps = 0
             is_due = unjudged >= _MOST_UNJUDGED or error < _NEARLY * task.tol
             unjudged = 0 if is_due else unjudged + 1
@@ -78,11 +81,12 @@ class Newton(Algorithm):
     def finish(self, task: Task, z: Vector, rest: Iterator[Iterate]) -> Iterator[Iterate]:
         if not self.polish:
             return
-        for iterate in ActiveSetMethod.from_start(task, task.vi.project(z)).steps(setbacks=0):
-            yield iterate
-            if iterate.polished:
-                return
-            z = iterate.z
-        descent = Descent(task, task.vi.project(z), Options(weight=1.0))
+        last = Iterate(task.vi.project(z))
+        steps = ActiveSetMethod.from_start(task, last.z).steps(setbacks=0)
+        for last in steps:
+            yield last
+        if last.polished:
+            return
+        descent = Descent(task, last.z, Options(weight=1.0))
         if descent.errors().max() > EXACT:
             yield Iterate(descent.refine(), polished=True)

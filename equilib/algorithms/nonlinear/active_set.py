@@ -17,6 +17,7 @@ from equilib.algorithms.base import Deferred, Iterate, Task
 from equilib.algorithms.nonlinear.balancing import Balancer, Scales
 from equilib.algorithms.nonlinear.point import rms
 from equilib.algorithms.nonlinear.roles import Roles
+from equilib.algorithms.nonlinear.tiny import with_tiny_values
 from equilib.kkt.newton_system import FIXED
 from equilib.status import Stop
 
@@ -41,7 +42,7 @@ class ActiveSetMethod:
 
     def __init__(self, task: Task, z: Vector, scales: Scales) -> None:
         self._task, self._length, self._slope = task, scales.length, scales.length / scales.force
-        self.best = self._guess_at(z)
+        self._size, self.best = scales.size, self._guess_at(z)
         self._converged = _CONVERGED * max(1.0, rms(z / scales.length))
 
     @staticmethod
@@ -66,7 +67,8 @@ class ActiveSetMethod:
             is_promising = is_converged or guess.error < self._task.tol
             deferred = Deferred(guess.error, is_promising, lambda: None)
             yield Iterate(guess.z, polished=is_converged, deferred=deferred)
-            if is_converged:
+            if is_converged:  # The driver asks for more only if it has refused that point.
+                yield from with_tiny_values(self._task.vi, guess.z, self._size)
                 return
 
     def _step(self, here: Guess) -> Guess:

@@ -58,7 +58,8 @@ class InteriorMethod:
             task, self._operator, roles, self._bounds, self._balancer, start
         )
         self.restoration, self._cost = Restoration(), np.zeros(len(self._bounds))
-        self._trust, self.step_length = TrustRegion(), 0.0
+        self._trust, self._is_damped = TrustRegion(), roles.is_chosen & (not roles.has_markets)
+        self.step_length = 0.0
         self._rescale()
 
     @property
@@ -144,7 +145,7 @@ class InteriorMethod:
         roles, curvature, restoration = self._roles, self._curvature, self.restoration
         barrier = self._bounds.total(self.point.dual / self.point.slack) + self._damping
         metric, correction = self.scales.force / self.scales.length, np.zeros(len(barrier))
-        trust = self._trust.weight(self.error) * (roles.is_chosen & (not roles.has_markets))
+        trust = self._trust.weight(self.error) * self._is_damped
         if curvature:
             errors = np.hypot(self._residuals, self._bounds.total(self._gaps))
             curvature.begin(self._vi.matrix, self.scales, errors)

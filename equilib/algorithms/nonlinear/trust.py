@@ -6,8 +6,9 @@ A step dz of length alpha leaves the second-order remainder
 
 so the whole step would have left about r / alpha^2. If that far exceeds the error, the step was
 short because the linearisation is poor, and not merely because a bound was in the way. Then
-sigma * error * D is added to the variables' diagonal, as in the method of Levenberg and Marquardt.
-It fades with the error, so the last steps keep Newton's rate.
+sigma * error * D is added to the players' diagonal, as in the method of Levenberg and Marquardt.
+It fades with the error, so the last steps keep Newton's rate. Where there are markets it is not
+used: damping the players leaves the prices to overshoot, and damping those slows a linear market.
 """
 
 _SHORT, _LONG = 0.2, 0.5  # Step lengths.
