@@ -163,3 +163,16 @@ def test_a_vector_that_cancels_keeps_its_shape():
     model.pair(s, s - 2)
     model.pair(x, ((x + s) - x) * x - 1)
     np.testing.assert_allclose(model.solve().value((x + s - x)[-1] * x), 1)
+
+
+def test_a_computed_bound_may_cross_the_other_by_rounding_only():
+    model = equilib.Model()
+    size = model.parameter("size", 1.0)
+    x = (player := model.player("p")).variable("x", lb=0.7, ub=size)
+    player.minimize(x**2)
+    model.solve()
+    size.value = np.nextafter(0.7, 0)
+    assert model.solve().value(x) == 0.7
+    size.value = 0.7 - 1e-12
+    with pytest.raises(equilib.InvalidProblem, match="No value meets"):
+        model.solve()

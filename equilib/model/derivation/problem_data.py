@@ -25,6 +25,8 @@ from equilib.problems.own_costs import STRICT, convex_players
 from equilib.problems.players import Players, SharedRows
 from equilib.problems.vi import VI, AffineVI
 
+_ROUNDING = 1e-14  # Relative: what a few dozen operations may lose.
+
 
 class ProblemData:
     """Makes the VI. After a change of parameters, arrays that cannot have moved are kept."""
@@ -83,6 +85,7 @@ class ProblemData:
 
     def at(self, parameters: Vector) -> VI:
         vectors = np.concatenate([function(parameters) for function in self._vectors])
+        self._uncross_bounds(vectors)
         before, problem = self._last or (parameters, None)
         try:
             if problem is None or np.count_nonzero(self._moves_matrices & (parameters != before)):
@@ -96,6 +99,15 @@ class ProblemData:
             problem.bind(parameters)
         self._last = parameters, problem
         return problem
+
+    def _uncross_bounds(self, vectors: Vector) -> None:
+        """A computed bound that passes the other one by rounding is put on it."""
+        if "lb" in self._moving or "ub" in self._moving:
+            lb, ub = vectors[self._spans["lb"]], vectors[self._spans["ub"]]
+            if (is_crossed := lb > ub).any():
+                is_crossed &= np.isclose(lb, ub, rtol=_ROUNDING, atol=0.0)
+                computed, other = (ub, lb) if "ub" in self._moving else (lb, ub)
+                computed[is_crossed] = other[is_crossed]
 
     def _build(self, parameters: Vector, vectors: dict[str, Any]) -> VI:
         d, f, size = self._derivation, vectors.pop("f"), self._size
