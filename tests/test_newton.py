@@ -143,11 +143,13 @@ def test_steps_stay_where_the_linearisation_holds(monkeypatch):
     assert not climate().solve("newton", max_iter=solution.iterations).solved
 
 
-def test_a_start_of_zeros_is_no_benchmark(monkeypatch):
+@pytest.mark.parametrize("origin", [0, 5])
+def test_a_start_of_zeros_or_on_bounds_is_no_benchmark(origin, monkeypatch):
     monkeypatch.setattr("equilib.algorithms.nonsmooth.benchmark._homotopy", None)
     wanted = np.r_[2, 3, np.ones(8)]
-    solution = equilib.solve(equilib.NonlinearVI(lambda x: np.exp(x) - wanted, 10), "newton")
-    assert solution.x == pytest.approx(np.log(wanted))
+    problem = equilib.NonlinearVI(lambda x: np.exp(x - origin) - wanted, 10, lb=origin or None)
+    solution = equilib.solve(problem, "newton", start=np.full(10, origin))
+    assert solution.x == pytest.approx(origin + np.log(wanted))
 
 
 @pytest.mark.parametrize("form", ["entropy", "shares"])

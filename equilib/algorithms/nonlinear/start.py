@@ -28,6 +28,7 @@ _PROJECTIONS, _FEASIBLE = 4, 0.01  # The most steps onto the equalities, and an 
 # leaves the move to variables without bounds, such as states, wherever those can make it.
 _UNBOUNDED_WEIGHT, _BOUNDED_WEIGHT, _EQUALITY_WEIGHT = 10.0, 1e7, 1e-12
 _TO_BOUND = 0.9  # Of the way, in one such step.
+_ACCURACY = 1e-6  # Of its linear solve.
 
 
 def out_of_the_flat(vi: BoxVI, roles: Roles, z: Vector) -> Vector:
@@ -88,8 +89,11 @@ def _towards_equalities(
     weight = np.where(room < np.inf, _BOUNDED_WEIGHT / np.minimum(room, 1), _UNBOUNDED_WEIGHT)
     weight = np.where(is_equality, _EQUALITY_WEIGHT, weight) * scales.force / scales.length
     vi.local_scale = np.sqrt(scales.length / scales.force)
-    task.newton.factor(np.where(roles.is_chosen | is_equality, weight, FIXED))
-    move = task.newton.solve(-value * is_equality, 1e-6) * roles.is_chosen
+    try:
+        task.newton.factor(np.where(roles.is_chosen | is_equality, weight, FIXED))
+        move = task.newton.solve(-value * is_equality, _ACCURACY) * roles.is_chosen
+    except Stop:
+        return None
     for length in 1, 0.5, 0.25:
         value = operator(trial := z + np.clip(length * move, -_TO_BOUND * below, _TO_BOUND * above))
         gains = rms((value / scales.force)[is_equality]) < (1 - length / 2) * violation

@@ -23,8 +23,9 @@ def follow_benchmark(task: Task, start: Vector) -> Generator[Iterate, None, Vect
     """Return a point near the equilibrium; or the start, if it is no benchmark or none is found."""
     vi, descent = task.vi, Descent(task, start, Options())
     fails = descent.errors()[: vi.n] > _BALANCED
-    # Among zeros many equations hold, but that is no sign of a calibration.
-    if np.count_nonzero(fails) > np.count_nonzero(start[: vi.n][~fails]):
+    # Among zeros, and on the bounds, many equations hold without any calibration.
+    is_calibrated = ~fails & ((start != 0) & (vi.lower < start) & (start < vi.upper))[: vi.n]
+    if not is_calibrated.any() or np.count_nonzero(fails) > np.count_nonzero(is_calibrated):
         return start
     z, has_arrived = yield from _homotopy(task, descent)
     inside = [np.minimum(point - vi.lower, vi.upper - point) for point in (start, z)]
