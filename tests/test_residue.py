@@ -80,3 +80,13 @@ def test_distribution_factors_from_an_inverse(seed):
     clean, noisy = (equilib.solve(market(factors)) for factors in (ptdf * ~residue, ptdf))
     assert kkt_error(market(ptdf), noisy) < 1e-8
     assert noisy.iterations <= clean.iterations + 3
+
+
+@pytest.mark.parametrize("algorithm", ["auto", "pd-ipm"])
+@pytest.mark.parametrize("scale", [1e-280, 1e-300, 1e-317])
+def test_a_loop_that_has_come_to_rest_goes_on_through_underflow(algorithm, scale):
+    game = equilib.problems.dense(10, sigma=0.1)
+    problem = equilib.AffineVI(game.W, scale * game.f, lb=-1, ub=1)
+    solution = equilib.solve(problem, algorithm)
+    assert solution.solved
+    assert solution.x == pytest.approx(-scale * np.linalg.solve(game.W, game.f), abs=1e-289)

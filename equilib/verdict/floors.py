@@ -16,6 +16,7 @@ from equilib.verdict.sizes import CANCELLED, COMPARABLE
 
 ROUGH = 0.1  # Of a residual: an equation that is further off does not hold at all.
 ROUNDOFF = 2e-13  # A thousand roundings. What is less of its equation's terms cannot be checked.
+_UNDERFLOW = 1e-290  # Below this, the rounding of a term is no longer relative to it.
 _HOPS = 8  # Each costs a pass over the matrix. Stopping early only makes the verdict stricter.
 
 
@@ -63,9 +64,8 @@ def forgive_residue(
                 resolution[j] = max(resolution[j], ROUNDOFF * min(whole / abs(values[entry]), 1.0))
     for k in range(kept):
         residue = terms.abs_sum[k] + abs(terms.constant[k]) if linear else 0.0
-        if not (
-            residue < ROUNDOFF and residue * (upper[k] - lower[k]) < ROUNDOFF * costs[component[k]]
-        ):
+        is_lost = residue * (upper[k] - lower[k]) < ROUNDOFF * costs[component[k]]
+        if not (residue < _UNDERFLOW or (residue < ROUNDOFF and is_lost)):
             residue = 0.0
         for entry in range(starts[k], starts[k + 1]):
             j = columns[entry]
