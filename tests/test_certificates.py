@@ -201,3 +201,19 @@ def test_weights_that_cancel_on_dependent_rows_prove_nothing():
     problem = AffineVI(1e-6 * np.eye(n), f, G=G, h=1e-3 * loads, lb=0)
     assert solve(problem, "pd-ipm").solved
     assert certify(Judge(problem), np.full(n, 1e10), np.zeros(n), np.ones(n)) is None
+
+
+@pytest.mark.parametrize("algorithm", ["pd-ipm", "log-ipm", "semismooth"])
+def test_a_faint_slope_along_a_flat_direction_is_no_solution(algorithm):
+    W = np.ones((2, 2))
+    solution = solve(AffineVI(W, f := np.array([1, 1 + 1e-6])), algorithm)
+    assert solution.status == "no_solution"
+    d = solution.certificate.direction
+    assert (f @ d, abs(W @ d).max() / abs(d).max()) == pytest.approx((-1, 0), abs=1e-9)
+
+
+def test_an_answer_far_along_a_nearly_flat_direction_stands_with_a_warning():
+    problem = AffineVI([[1, 1], [1, 1 + 2.0**-38]], [1, 1 + 2.0**-17])
+    with pytest.warns(UserWarning, match="ill-conditioned"):
+        solution = solve(problem, start=[2.0**21 - 1, -(2.0**21)])
+    assert solution.solved

@@ -7,6 +7,7 @@ from equilib._support.arrays import Vector
 from equilib._support.jit import clock
 from equilib.algorithms import Algorithm, Iterate, Need, Task
 from equilib.driver import messages
+from equilib.driver.infeasibility import CertificateSearch
 from equilib.driver.loop import Loop, validated
 from equilib.driver.monitor import Monitor
 from equilib.kkt import dependent_rows
@@ -50,8 +51,9 @@ def polish(
 def review_answer(algorithm: Algorithm, task: Task, monitor: Monitor) -> None:
     """Once solved: say what the residuals leave open about x, and about the multipliers."""
     assert monitor.best is not None
+    is_on_a_ray = CertificateSearch(monitor).is_on_a_ray(task.vi, monitor.best)
     with suppress(Stop):
-        if is_ill_conditioned(task.vi, task.newton, monitor.best):
+        if is_on_a_ray or is_ill_conditioned(task.vi, task.newton, monitor.best):
             task.newton.notes.append(messages.ILL_CONDITIONED)
     _minimize_multipliers(algorithm, task, monitor)
 

@@ -7,7 +7,7 @@ from itertools import islice
 
 import numpy as np
 
-from equilib._support.arrays import Vector
+from equilib._support.arrays import Vector, norm_inf
 from equilib._support.jit import clock
 from equilib.algorithms import Iterate, PrimalDualIPM, Task
 from equilib.driver import messages
@@ -56,6 +56,21 @@ class CertificateSearch:
         self._try_paired_rows(vi)
         if found := self._prover_for(vi).by_any_means(last):
             self._end(vi, found)
+
+    def is_on_a_ray(self, vi: BoxVI, answer: Point) -> bool:
+        """Whether a solved point lies far out along a direction that W hardly feels.
+
+        There x's own terms can hide from the verdict that the direction still pays.
+        """
+        if not (vi.is_affine and norm_inf(answer.x / vi.unit[: vi.n]) > RUNAWAY_NORM):
+            return False
+        z, prover = vi.from_user(answer.x, answer.y), self._prover_for(vi)
+        for cut in _LAST_CUTS:
+            if (found := prover.from_iterate(z, cut)) and found.direction is not None:
+                if _still_pays(vi, answer, found.direction, self._monitor.settings.tol):
+                    self._end(vi, found)
+                return True
+        return False
 
     def _prover_for(self, vi: BoxVI) -> "_Prover":
         if self._prover is None or self._prover.vi is not vi:
@@ -161,6 +176,17 @@ class _Prover:
                 yield iterate.z, looks.due(iterate.z)
                 if iterate.polished or clock() > self._deadline:
                     return
+
+
+def _still_pays(vi: BoxVI, answer: Point, direction: Vector, tol: float) -> bool:
+    """A certificate's direction gains 1. Is that more than tol of f, and left at this answer?
+
+    If W is only nearly singular, a true answer has gone so far that nothing is left.
+    """
+    n, (structure, terms) = vi.n, vi.judge.terms(np.concatenate([answer.x, answer.y]))
+    noise = (structure.rounding * terms.abs_sum)[:n] @ abs(direction)
+    is_felt = tol * abs(terms.constant[:n]) @ abs(direction) < 1
+    return bool(is_felt and terms.value[:n] @ direction - noise < -0.5)
 
 
 def _is_far_out(vi: BoxVI, point: Point) -> bool:
