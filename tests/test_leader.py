@@ -139,6 +139,31 @@ def test_a_leader_may_set_a_bound_and_weigh_a_market_price():
     assert model.solve(restarts=0).value(capacity) == pytest.approx(3.5)
 
 
+@pytest.mark.parametrize(("least", "share"), [(7, 1), (0.1, 1 / 3), (0.9, 0.3)])
+def test_a_followers_bounds_may_cross_at_other_choices(least, share):
+    model = equilib.Model()
+    owner, firm = model.leader("owner"), model.player("firm")
+    size = owner.variable("size", lb=0, ub=10)
+    firm.minimize(firm.variable("q", lb=least, ub=share * size))
+    owner.minimize(size)
+    solution = model.solve(restarts=0)
+    assert solution.solved
+    assert solution.value(size) == pytest.approx(least / share)
+
+
+def test_potentials_that_nothing_decides_are_no_sign_of_an_unbounded_payoff():
+    """The tolled road of length 1 + 1 is used until it costs the 9 of the direct one."""
+    model = equilib.Model()
+    owner, fleet = model.leader("owner"), model.player("fleet")
+    toll, flow = owner.variable("toll", lb=0, ub=30), fleet.variable("flow", 3, lb=0)
+    fleet.minimize(flow @ [1, 1, 9] + toll * flow[0])
+    fleet.constrain("nodes", np.array([[1, 0, 1], [-1, 1, 0], [0, -1, -1]]) @ flow == [10, 0, -10])
+    owner.maximize(toll * flow[0])
+    solution = model.solve(restarts=2)
+    assert solution.solved
+    assert solution.costs["owner"] == pytest.approx(-70)
+
+
 def test_a_leader_without_variables_picks_its_favourite_equilibrium():
     model = equilib.Model()
     player = model.player("indifferent")
@@ -176,6 +201,7 @@ def test_an_unbounded_payoff(payoff):
     assert "unbounded" in solution.message
 
 
+@pytest.mark.slow
 def test_an_inelastic_demand_has_no_best_price():
     model = equilib.Model()
     seller, buyer = model.leader("seller"), model.player("buyer")

@@ -93,6 +93,7 @@ class ModelFollowers(Followers):
 
     def residuals(self, stated: Vector) -> Residuals:
         parameters, x, nu, lam = self._formulation.split(stated)
+        self.fault = None
         try:
             return check(self._session.data.at(parameters), x, nu=nu, lam=lam)
         except InvalidProblem as error:

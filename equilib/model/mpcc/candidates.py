@@ -12,7 +12,10 @@ from equilib.status import Status
 
 _SAME_COST = 1e-8  # Relative to the cost's terms.
 _RANKS = {Status.NO_SOLUTION: 0, Status.SOLVED: 1, Status.INACCURATE: 2}
-_STUCK = "The point is feasible, but a direction of descent is left that IPOPT could not follow."
+_STUCK = (
+    "The point is feasible, but a direction of descent is left that IPOPT could not follow. "
+    "The objective may have a pole there."
+)
 
 
 class Candidate(NamedTuple):

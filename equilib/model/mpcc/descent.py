@@ -19,12 +19,14 @@ import scipy.sparse as sp
 from equilib._support.arrays import Mask, Vector
 from equilib.model.mpcc.branching import Found, LinearProgram, point_below
 from equilib.model.mpcc.program import Box, Pairs
-from equilib.model.mpcc.smooth import FAR, Point, SmoothProblems
+from equilib.model.mpcc.smooth import FAR, Point, Result, SmoothProblems
 
 _RADIUS = 1e-5
 _LENGTHS = 4.0 ** np.arange(10)  # Of a line search, in steps.
 _FLAT = 1e-7  # A slope of the cost that is none, relative to its terms. HiGHS resolves no less.
 _GAIN = 1e-11  # A fall in the cost that is more than IPOPT's error, likewise.
+_POLE = 1e-3  # A fall within the radius that takes 100 times the usual slope.
+_CAP = FAR**0.5  # In units.
 _MOST_NODES = 60
 _MOST_BRANCHES, _MOST_FAILURES = 500, 10  # Where IPOPT keeps failing, line searches only crawl.
 
@@ -92,12 +94,11 @@ class Descent:
             self._visited.add(key)
             steps = self._steps(at)
             better = self._switched(at, steps)
-            if not better and _falls(at, steps).sum() >= steps.cutoff:
-                return Optimum(at.point, Ending.STATIONARY)
-            if not better:
+            found = Found(None, at.is_zero, is_proved=True)
+            if not better and _falls(at, steps).sum() < steps.cutoff:
                 found, better = self._search(at, steps)
-                if not better:
-                    return Optimum(at.point, _ending(at, found))
+            if not better:
+                return Optimum(at.point, _ending(at, steps, found))
             at, failures = better, failures + (better.multipliers is None)
             if failures > _MOST_FAILURES:
                 break
@@ -109,11 +110,24 @@ class Descent:
         if branch.is_empty:
             return _Iterate(smooth.at(v)._replace(cost=np.inf), is_zero, None)
         result = smooth.on_branch(v, branch)
+        if max(abs(v).max(), abs(result.v).max()) > _CAP:
+            v, result = self._without_drift(v, result, branch)
         point, multipliers = smooth.projected(result.v, branch), result.multipliers
         if is_lost := point.error > self._tol:
             point = smooth.projected(v, branch)
         self._report(point)
         return _Iterate(point, is_zero, multipliers if result.converged and not is_lost else None)
+
+    def _without_drift(self, v: Vector, far: Result, branch: Box) -> tuple[Vector, Result]:
+        """IPOPT lets unknowns drift that nothing decides, until rounding hides the rows' errors.
+
+        Such are a network's potentials. They stay well within a cap, whereas an unknown that must
+        be far, or gains by it, ends on the cap. Returns the start to keep, and its result.
+        """
+        near, box = np.where(abs(v) > _CAP, 0.0, v), Box(*np.clip([[-_CAP], [_CAP]], *branch))
+        capped = self._smooth.on_branch(near, box)
+        is_drift = abs(capped.v).max() < 0.99 * _CAP and (capped.converged or not far.converged)
+        return (near, capped) if is_drift else (v, far)
 
     def _switched(self, at: _Iterate, steps: _Steps) -> _Iterate | None:
         """Free each side that is held at zero against its multiplier.
@@ -187,9 +201,16 @@ def _falls(at: _Iterate, steps: _Steps) -> Vector:
     return np.minimum(reduced * steps.lp.box.lb, reduced * steps.lp.box.ub)
 
 
-def _ending(at: _Iterate, found: Found) -> Ending:
+def _is_beside_pole(at: _Iterate, steps: _Steps) -> bool:
+    """Whether the cost still falls over the last way to a bound, as log x does at any x > 0."""
+    lb, ub = steps.lp.box
+    is_near = ((lb > -1) & (lb < 0)) | ((ub > 0) & (ub < 1))
+    return bool(-_RADIUS * _falls(at, steps)[is_near].sum() > _POLE)
+
+
+def _ending(at: _Iterate, steps: _Steps, found: Found) -> Ending:
     """A step that gains nothing is the linearisation's error, if IPOPT has converged."""
-    if found.d is not None and at.multipliers is None:
+    if (found.d is not None and at.multipliers is None) or _is_beside_pole(at, steps):
         return Ending.STUCK
     return Ending.STATIONARY if found.is_proved else Ending.UNPROVED
 

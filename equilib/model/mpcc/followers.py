@@ -2,6 +2,8 @@
 
 from abc import ABC, abstractmethod
 
+import numpy as np
+
 from equilib._support.arrays import Indices, Vector
 from equilib.status import Status
 
@@ -12,12 +14,14 @@ class Followers(ABC):
     Attributes
     ----------
     choices : the unknowns that a restart draws at random
+    integers : the unknowns that the program's pairs keep whole
     are_many : whether `descend` is cheaper than a relaxation of the whole program
     infeasible : the message for a program with no feasible point
     """
 
     choices: Indices
     infeasible: str
+    integers: Indices = np.empty(0, int)
     are_many = False
 
     @abstractmethod

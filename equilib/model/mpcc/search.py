@@ -162,6 +162,8 @@ class Search:
             probes = self._starts.probes(scaled(best.w), len(self._found))
             for probe in probes[: 1 + self._restarts // 2]:
                 self._descend(probe.v)
+            for v in self._starts.neighbours(scaled(best.w)):
+                self._descend(v)
             optima = [scaled(each.w) for each in self._found if each.status is Status.SOLVED]
             blend = self._starts.crossover(scaled(self._best.w), optima)
             if optima and self._beats_best(blend.cost):
@@ -192,6 +194,8 @@ class Search:
                 return
             if abs(result.v).max() < FAR and np.isfinite(point.cost):
                 v = result.v
+                if len(self._followers.integers):
+                    self._descend(self._starts.rounded(v))
             if min(t, smooth.gap(result.v)) <= _TIGHT and self._descend(result.v):
                 return
 
@@ -207,11 +211,12 @@ class Search:
         """A point that has run away may only be far. It must do so again, in units of its size."""
         if not self._is_unbounded:
             return
-        self._smooth.enlarge(far := self._best.w)
+        self._smooth.enlarge((far := self._best).w)
         self._descent.forget()
         self._best_seen, count = None, len(self._found)
-        self._descend(self._smooth.scaled(far))
-        if any(new.ending is Ending.STATIONARY for new in self._found[count:]):
+        self._descend(self._smooth.scaled(far.w))
+        rests = [new for new in self._found[count:] if new.ending is Ending.STATIONARY]
+        if any(new.cost <= far.cost + new.margin for new in rests):
             del self._found[:count]
 
     def _refine(self) -> bool:
@@ -225,7 +230,10 @@ class Search:
         if abs(np.log(changes)).max() > np.log(_SAME_UNITS) or best.status is Status.INACCURATE:
             self._descent.forget()
             self._is_exhaustive = False
+            count = len(self._found)
             self._descend(v)
+            if any(new.cost < best.cost - new.margin for new in self._found[count:]):
+                self._found = [each for each in self._found if each is not best]  # No optimum.
             self._is_exhaustive = self._branch_and_bound(v)
             self._pursue()
         return self._best is not best
@@ -249,8 +257,10 @@ class Search:
         if best.ending is Ending.UNPROVED:
             outcome.notes.append("Too many branches meet there for all to have been searched.")
         least = min(self._found, key=attrgetter("cost"))
-        if least.cost < best.cost - max(best.margin, _TIGHT * abs(best.cost)):
-            outcome.notes.append(f"A cheaper point was set aside. {least.message}")
+        if least.rank > best.rank and least.cost < best.cost - max(
+            best.margin, _TIGHT * abs(best.cost)
+        ):
+            outcome.notes.append(f"A better point was set aside. {least.message}")
         return outcome
 
     def _failure(self, first: Vector) -> Outcome | None:

@@ -1,6 +1,7 @@
 """Points from which to descend: the first, random ones, probes, and blends of optima."""
 
 from collections.abc import Iterator
+from itertools import product
 from operator import attrgetter
 
 import numpy as np
@@ -87,6 +88,27 @@ class Starts:
                     found[face] = min(found.get(face, point), point, key=_cost)
         found.pop(smooth.face(v), None)
         return sorted(found.values(), key=_cost)
+
+    def rounded(self, v: Vector) -> Vector:
+        """The least on the branch nearest to v, with its integers freed and then rounded."""
+        smooth, pairs = self._smooth, self._smooth.pairs
+        is_digit = (pairs.unknown[:, 0] == pairs.unknown[:, 1]) & (pairs.is_upper.sum(axis=1) == 1)
+        branch = pairs.branch(smooth.box, pairs.smaller(smooth.box, v) & ~is_digit[:, None])
+        return self._whole(v if branch.is_empty else smooth.on_branch(v, branch).v)
+
+    def _whole(self, v: Vector) -> Vector:
+        stated, integers = self._smooth.stated(v), self._followers.integers
+        stated[integers] = stated[integers].round()
+        return self._smooth.scaled(self.completed(stated))
+
+    def neighbours(self, v: Vector) -> Iterator[Vector]:
+        """v, with one integer moved by 1."""
+        (lb, ub), u = self._smooth.box, self._smooth.units.unknowns
+        for place, step in product(self._followers.integers[:_MOST_PROBED], (-1, 1)):
+            moved = v.copy()
+            moved[place] += step / u[place]
+            if lb[place] <= moved[place] <= ub[place]:
+                yield self._whole(moved)
 
     def crossover(self, v: Vector, others: list[Vector]) -> Point:
         """v, with each part of the other optima that is cheaper than its own.
