@@ -194,6 +194,45 @@ def test_a_row_of_fixed_values_need_only_hold_to_rounding(total, ending):
     assert solve(m, restarts=0).termination_condition == ending
 
 
+def test_a_point_beside_a_pole_is_not_optimal():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(0, 10), initialize=3)
+    m.cost = pyo.Objective(expr=-1 / (10 - m.x))
+    assert "pole" in solve(m, restarts=0).message
+    m.x.ub = 10 - 1e-6
+    assert solve(m, restarts=0).termination_condition == "optimal"
+    assert m.x.value == m.x.ub
+
+
+@pytest.mark.slow
+def test_an_integer_with_a_wide_range_is_rounded():
+    m = clipped(lambda x, y: complements(y >= 0, y >= x))
+    m.x.domain, m.x.bounds, m.cost.expr = pyo.Integers, (0, 10**6), (m.y - 12345.6) ** 2
+    solve(m, restarts=0)
+    assert m.x.value == 12346
+    m.half = pyo.Constraint(expr=2 * m.x == 7)
+    m.x.ub = 5
+    assert solve(m, restarts=0).termination_condition == "infeasible"
+
+
+def test_a_model_stays_solvable_as_its_variables_are_fixed():
+    m = clipped(lambda x, y: complements(y >= 0, y >= x))
+    m.cost.expr, m.most = m.x, pyo.Constraint(expr=m.y <= 4)
+    m.x.fix(2)
+    assert (solve(m).termination_condition, m.y.value) == ("optimal", pytest.approx(2))
+    m.y.fix(2)
+    assert solve(m).termination_condition == "optimal"
+    m.y.fix(3)
+    assert solve(m).termination_condition == "infeasible"
+
+
+def test_a_transformed_model_is_refused():
+    m = clipped(lambda x, y: complements(y >= 0, y >= x))
+    pyo.TransformationFactory("mpec.nl").apply_to(m)
+    with pytest.raises(equilib.UnsupportedProblem, match="mpec transformations"):
+        solve(m)
+
+
 def test_rows_that_contradict_a_bound_are_infeasible():
     m = clipped(lambda x, y: complements(y >= 0, y >= x))
     m.beyond = pyo.Constraint(expr=m.x >= 6)

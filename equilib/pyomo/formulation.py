@@ -59,11 +59,13 @@ class Formulation:
         self.variables = sorted(translator.symbols, key=lambda variable: variable.name)
         kinks = translator.kinks
         symbols = [translator.symbols[v] for v in self.variables] + [kink.symbol for kink in kinks]
-        self.symbols = ca.vcat([ca.SX(0, 1), *symbols])
-        self._places = {symbol.element_hash(): k for k, symbol in enumerate(symbols)}
         bounds = [*map(declared_bounds, self.variables), *((kink.least, inf) for kink in kinks)]
-        self.box = Box(*np.reshape(bounds, (-1, 2)).T.copy())
-        self.is_integer = np.array([v.is_integer() for v in self.variables] + [False] * len(kinks))
+        if not symbols:  # All are fixed, but the search needs an unknown.
+            symbols, bounds = [ca.SX.sym("idle")], [(0.0, 0.0)]
+        self.symbols, self.box = ca.vcat(symbols), Box(*np.transpose(bounds).copy())
+        self._places = {symbol.element_hash(): k for k, symbol in enumerate(symbols)}
+        self.is_integer = np.zeros(len(symbols), bool)
+        self.is_integer[: len(self.variables)] = [v.is_integer() for v in self.variables]
         self.equations = ca.vcat(
             [ca.SX(0, 1)]
             + [kink.symbol - ca.fmax(kink.first, kink.second) for kink in kinks]
@@ -74,7 +76,10 @@ class Formulation:
         rows = [row for row in rows if not self._narrow(row)]
         for side in chain.from_iterable(pairs):
             self._narrow(side)
-        self._round_bounds()
+        if names := self._names(self.is_integer & (self.box.ub - self.box.lb > _WIDEST)):
+            raise UnsupportedProblem(
+                f"An integer variable needs bounds at most {_WIDEST:,} apart: {names}."
+            )
         self._builder = ProgramBuilder(self.symbols, *self.box)
         self._add_conditions(rows, pairs)
         sign = -1 if stated.sense == maximize else 1
@@ -93,17 +98,10 @@ class Formulation:
         return listed([self.variables[k].name for k in np.flatnonzero(where)])
 
     def _require_room(self) -> None:
-        if names := self._names(self.box.lb > self.box.ub):
-            raise InvalidProblem(f"No value meets the bounds on {names}.")
-
-    def _round_bounds(self) -> None:
         (lb, ub), whole = self.box, self.is_integer
-        if names := self._names(whole & (ub - lb > _WIDEST)):
-            raise UnsupportedProblem(
-                f"An integer variable needs bounds at most {_WIDEST:,} apart: {names}."
-            )
-        lb[whole], ub[whole] = np.ceil(lb[whole] - _ROUNDING), np.floor(ub[whole] + _ROUNDING)
-        self._require_room()
+        lb[whole], ub[whole] = _inwards(lb[whole], ub[whole])
+        if names := self._names(lb > ub):
+            raise InvalidProblem(f"No value meets the bounds on {names}.")
 
     def _bounds(self, term: _Term) -> _Bounds | None:
         symbols = ca.symvar(term.graph)
@@ -118,6 +116,8 @@ class Formulation:
             return False
         (place, low, high), (lb, ub) = bounds, self.box
         low, high = max(low, lb[place]), min(high, ub[place])
+        if self.is_integer[place]:
+            low, high = _inwards(low, high)
         if low <= high:
             lb[place], ub[place] = low, high
         return bool(low <= high)
@@ -160,6 +160,10 @@ class Formulation:
             builder.require(number - ca.dot(ca.SX(powers), symbols), 0.0, 0.0)
         for digit in digits:
             builder.pair((digit, False), (digit, True))
+
+
+def _inwards(low: Any, high: Any) -> tuple[Any, Any]:
+    return np.ceil(low - _ROUNDING), np.floor(high + _ROUNDING)
 
 
 def _conditions(reading: Reading) -> tuple[list[_Term], list[tuple[_Term, _Term]]]:

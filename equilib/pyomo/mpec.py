@@ -21,14 +21,14 @@ from equilib.status import Status
 
 
 class Optimized(NamedTuple):
-    """`levels` has each variable with its value. It is empty if the point means nothing.
+    """`levels` has each variable with its value. It is None if the point means nothing.
 
     `is_only_feasible` says that it is solved, but that other values of its integers are untried.
     """
 
     status: Status
     message: str
-    levels: list[tuple[Any, float]]
+    levels: list[tuple[Any, float]] | None
     objective: float
     history: list[Record]
     is_only_feasible: bool
@@ -38,6 +38,11 @@ def optimize(reading: Reading, options: dict[str, Any], began: float) -> Optimiz
     if len(reading.objectives) > 1:
         names = listed([objective.name for objective in reading.objectives])
         raise UnsupportedProblem(f"The model has several objectives, {names}. Keep one active.")
+    if reading.is_transformed:
+        raise UnsupportedProblem(
+            "The model has been through one of Pyomo's mpec transformations, which hides its "
+            "pairs. Leave that out: equilib reads the pairs as they are."
+        )
     formulation, settings = Formulation(reading), _settings(options)
     variables, count = formulation.variables, formulation.symbols.numel()
     start = np.full(count, np.nan)
@@ -47,9 +52,10 @@ def optimize(reading: Reading, options: dict[str, Any], began: float) -> Optimiz
     monitor = Monitor(settings, began)
     outcome = Search(formulation.program, followers, monitor).run(start)
     x = np.where(formulation.is_integer, outcome.w[:count].round() + 0.0, outcome.w[:count])
-    levels = list(zip(variables, x[: len(variables)].tolist(), strict=True))
-    if outcome.status in (Status.INFEASIBLE, Status.NO_SOLUTION) or not np.isfinite(x).all():
-        levels = []
+    has_point = (
+        outcome.status not in (Status.INFEASIBLE, Status.NO_SOLUTION) and np.isfinite(x).all()
+    )
+    levels = list(zip(variables, x.tolist(), strict=False)) if has_point else None
     notes, is_solved = [outcome.message, *outcome.notes], outcome.status is Status.SOLVED
     is_only_feasible = is_solved and formulation.is_integer.any() and not outcome.is_exhaustive
     if is_only_feasible:
@@ -75,6 +81,7 @@ class _Pairs(Followers):
         is_open[len(self._variables) :] = True
         symbols, box = formulation.symbols, formulation.box
         self._definitions = Definitions(symbols, box, formulation.equations, is_open)
+        self.integers = np.flatnonzero(formulation.is_integer)
         self.choices = np.setdiff1d(np.arange(len(start)), self._definitions.places)
 
     def derived(self, stated: Vector) -> Vector:

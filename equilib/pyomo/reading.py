@@ -61,21 +61,28 @@ class Reading:
     Parameters
     ----------
     equal_bounds_fix : whether a variable with equal bounds counts as fixed
+    keeps_constant : whether an objective counts even if it is constant
 
     Attributes
     ----------
     objectives : the Objectives, or none if all are constant
+    has_objective_variables : whether an Objective holds a variable, even a fixed one
     rows, pairs : a Row for each Constraint; a Pair for each Complementarity
     is_transformed : whether one of Pyomo's transformations has turned pairs into rows
     translator : it has the symbol of each variable that `graph` has met
     """
 
-    def __init__(self, model: Any, equal_bounds_fix: bool = True) -> None:
+    def __init__(
+        self, model: Any, equal_bounds_fix: bool = True, keeps_constant: bool = False
+    ) -> None:
         _refuse_unknown_components(model)
         self._model, self.translator = model, Translator(equal_bounds_fix, is_optimized=True)
         self._graphs: dict[int, tuple[Any, Graph]] = {}
         self.objectives = _active(model, Objective)
-        if not any(map(self._varies, self.objectives)):
+        self.has_objective_variables = any(
+            True for objective in self.objectives for _ in identify_variables(objective.expr)
+        )
+        if not (keeps_constant or any(map(self._varies, self.objectives))):
             self.objectives, self._graphs = [], {}
             self.translator = Translator(equal_bounds_fix, is_optimized=False)
         self.rows = [row for c in _active(model, Constraint) for row in self._rows(c.name, c.expr)]

@@ -88,7 +88,16 @@ class PyomoSolver(OptSolver):  # type: ignore[misc]
 
     def _apply_solver(self) -> Any:
         reading = Reading(self._model)
+        if reading.has_objective_variables and not (reading.objectives or self._is_square(reading)):
+            reading = Reading(self._model, keeps_constant=True)
         return self._optimize(reading) if reading.objectives else self._solve_square(reading)
+
+    def _is_square(self, reading: Reading) -> bool:
+        try:
+            matching = square_matching(self._model, reading)[1]
+        except (InvalidProblem, UnsupportedProblem):
+            return False
+        return matching.is_square and bool(matching.unknowns) and "restarts" not in self._settings
 
     def _optimize(self, reading: Reading) -> Any:
         found = optimize(reading, self._settings, self._began)
@@ -100,7 +109,7 @@ class PyomoSolver(OptSolver):  # type: ignore[misc]
         if found.status is Status.SOLVED:  # A local optimum bounds the best from one side only.
             side = "lower_bound" if sense == maximize else "upper_bound"
             setattr(self.results.problem, side, found.objective)
-        levels = found.levels and found.levels + reading.pinned()
+        levels = [] if found.levels is None else found.levels + reading.pinned()
         return self._finish(levels, [TABLE_HEADER, *map(table_row, found.history)])
 
     def _solve_square(self, reading: Reading) -> Any:
