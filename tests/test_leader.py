@@ -139,7 +139,7 @@ def test_a_leader_may_set_a_bound_and_weigh_a_market_price():
     assert model.solve(restarts=0).value(capacity) == pytest.approx(3.5)
 
 
-@pytest.mark.parametrize(("least", "share"), [(7, 1), (0.1, 1 / 3), (0.9, 0.3)])
+@pytest.mark.parametrize(("least", "share"), [(7, 1), (0.1, 1 / 3), (0.7, 1 / 7)])
 def test_a_followers_bounds_may_cross_at_other_choices(least, share):
     model = equilib.Model()
     owner, firm = model.leader("owner"), model.player("firm")
