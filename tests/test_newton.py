@@ -168,6 +168,19 @@ def test_flows_that_are_tiny_but_not_zero(form):
     assert solution.iterations <= 25
 
 
+def test_a_weak_contestant_spends_next_to_nothing():
+    model, prizes = Model(), np.array([90.0, 80, 18])
+    players = [model.player(f"player {i}") for i in range(3)]
+    efforts = [player.variable("effort", lb=0) for player in players]
+    for player, prize, effort in zip(players, prizes, efforts, strict=True):
+        player.maximize(prize * effort**0.99 / sum(e**0.99 for e in efforts) - effort)
+    x = (solution := solved(model, "newton")).x
+    shares = x**0.99 / (x**0.99).sum()
+    assert x == pytest.approx(0.99 * prizes * shares * (1 - shares), rel=1e-7, abs=0)
+    assert 0 < x[2] < 1e-30
+    assert solution.iterations <= 25
+
+
 @pytest.mark.parametrize("linsolver", ["ldl", "amg-gmres"])
 def test_iterative_solvers_take_a_models_multipliers_for_rows(linsolver):
     direct, iterative = (solved(cars(2, 18).model, "newton", name) for name in ("ldu", linsolver))

@@ -80,10 +80,8 @@ class ActiveSetMethod:
         value = here.value + vi.matrix.times(on_bounds - here.z)
         guess, before = self._guess_at(on_bounds - newton.solve(value, _ACCURACY)), np.inf
         while _ROUNDING < guess.error < _CHORD_RATE * before and (guess.sides == sides).all():
-            chord, before = (
-                self._guess_at(guess.z - newton.solve_unrefined(guess.value)),
-                guess.error,
-            )
+            before = guess.error
+            chord = self._guess_at(guess.z - newton.solve_unrefined(guess.value))
             guess = chord if chord.error < before else guess
         return guess
 

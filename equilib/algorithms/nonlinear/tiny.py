@@ -31,4 +31,5 @@ def with_tiny_values(vi: BoxVI, z: Vector, size: Vector) -> Iterator[Iterate]:
         z[has_root] = middle = np.sqrt(low) * np.sqrt(high)
         is_below = vi.operator(z)[has_root] < 0
         low, high = np.where(is_below, middle, low), np.where(is_below, high, middle)
+    z[has_root] = low  # There T is not exactly 0, which the verdict could take for saturation.
     yield Iterate(z, polished=True)
