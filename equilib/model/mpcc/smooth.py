@@ -94,7 +94,8 @@ class SmoothProblems:
     def rescale(self, w: Vector, known: Vector, is_answer: bool = False) -> None:
         """Fit the units to the program near w, and to the `known` values.
 
-        A large bound may only stand for none. It must not loosen the tolerances on an answer.
+        An answer's tolerances must not be loose. So there the cost's linear part has a say, lest a
+        steep penalty hide the rest; and a large bound, which may only stand for none, does not.
         """
         scale, rng = self.units.unknowns, np.random.default_rng(0)
         largest = abs(known).max() or np.inf
@@ -105,12 +106,13 @@ class SmoothProblems:
         near = np.where(w + step <= ub, w + step, w - step)
         self._use(Units(np.ones(self.n), np.ones(self.m), 1.0))
         at = self.at(near)
-        H, q = self._cost_terms
-        J = sp.vstack([at.jacobian, H, sp.csr_array(q[None])])
-        c = np.r_[at.rows, H @ near + q, q @ near]
-        bounds = units.bound_sizes(self.program.box)
-        bounds[is_answer & (bounds > 1)] = 0.0
-        u, r = units.fit(J, c, near, bounds, known)
+        (H, q), bounds = self._cost_terms, units.bound_sizes(self.program.box)
+        curved = np.flatnonzero(H.diagonal())
+        J, c = [at.jacobian, H[curved]], [at.rows, (H @ near + q)[curved]]
+        if is_answer:
+            J, c = [*J, sp.csr_array(q[None])], [*c, [q @ near]]
+            bounds[bounds > 1] = 0.0
+        u, r = units.fit(sp.vstack(J), np.concatenate(c), near, bounds, known)
         slopes = abs(at.gradient) * u
         slopes = slopes[np.isfinite(slopes) & (slopes > 0)]
         self._use(Units(u, r[: self.m], float(slopes.mean()) if len(slopes) else 1.0))

@@ -4,10 +4,9 @@ They are the fit of Curtis and Reid (1972): with c(w) = J w + q near a point, th
 
     log |J_ij| + log u_j - log r_i,    log |q_i| - log r_i,    log |size_j| - log u_j,
 
-where a size is a bound or a known value. Where the cost's slopes are
-affine, they and its linear part count among the rows, since they alone may tell an unknown's size.
-So the fit follows any change of the user's units. An outlier, such as a bound of 1e9, loses weight
-in each round.
+where a size is a bound or a known value. The cost's slope in an unknown that it is quadratic in
+counts among the rows, since it alone may tell that unknown's size. So the fit follows any change of
+the user's units. An outlier, such as a bound of 1e9, loses weight in each round.
 """
 
 from typing import NamedTuple
