@@ -27,6 +27,7 @@ _FLAT = 1e-7  # A slope of the cost that is none, relative to its terms. HiGHS r
 _GAIN = 1e-11  # A fall in the cost that is more than IPOPT's error, likewise.
 _POLE = 1e-3  # A fall within the radius that takes 100 times the usual slope.
 _CAP = FAR**0.5  # In units.
+_FAR_ROUNDING = 1e-14 * FAR  # Of the cost at a far point.
 _MOST_NODES = 60
 _MOST_BRANCHES, _MOST_FAILURES = 500, 10  # Where IPOPT keeps failing, line searches only crawl.
 
@@ -121,12 +122,14 @@ class Descent:
     def _without_drift(self, v: Vector, far: Result, branch: Box) -> tuple[Vector, Result]:
         """IPOPT lets unknowns drift that nothing decides, until rounding hides the rows' errors.
 
-        Such are a network's potentials. They stay well within a cap, whereas an unknown that must
-        be far, or gains by it, ends on the cap. Returns the start to keep, and its result.
+        Such are a network's potentials. They stay well within a cap, or lose nothing by it, unlike
+        an unknown that must be far or gains by it. Returns the start to keep, and its result.
         """
         near, box = np.where(abs(v) > _CAP, 0.0, v), Box(*np.clip([[-_CAP], [_CAP]], *branch))
         capped = self._smooth.on_branch(near, box)
-        is_drift = abs(capped.v).max() < 0.99 * _CAP and (capped.converged or not far.converged)
+        is_inside = abs(capped.v).max() < 0.99 * _CAP and (capped.converged or not far.converged)
+        loss = self._smooth.at(capped.v).cost - self._smooth.at(far.v).cost
+        is_drift = is_inside or (capped.converged and loss <= _FAR_ROUNDING)
         return (near, capped) if is_drift else (v, far)
 
     def _switched(self, at: _Iterate, steps: _Steps) -> _Iterate | None:
