@@ -280,3 +280,35 @@ def test_long_play_is_finished_on_its_active_set():
     solution = equilib.solve(game, "best-response")
     assert solution.solved
     assert game.verify(solution.x).max_gain <= 1e-6
+
+
+@pytest.mark.parametrize("which", range(3))
+def test_an_economy_with_players_moves_to_the_equilibrium_near_its_benchmark(which):
+    """Two CES consumers have three equilibria, and the middle one is unstable."""
+    tastes, elasticity = np.array([[1024.0, 1], [1, 1024]]), 0.2
+    before = np.array([[12.0, 1], [1, 12]])
+    after = before * [[1.02], [1]]
+
+    def demands(price, endowments):
+        prices = np.array([price, 1])
+        shares = (tastes / prices) ** elasticity
+        return shares * (endowments @ prices / (shares @ prices))[:, None]
+
+    def equilibrium(endowments):
+        def excess(price):
+            return (demands(price, endowments) - endowments)[:, 0].sum()
+
+        grid = np.geomspace(1e-3, 1e3, 400)
+        k = np.flatnonzero(np.diff(np.sign([excess(price) for price in grid])))[which]
+        return brentq(excess, grid[k], grid[k + 1])
+
+    model, power, bought = equilib.Model(), 1 - 1 / elasticity, 0
+    price = model.variable("price", lb=0, start=(benchmark := equilibrium(before)))
+    for i, start in enumerate(demands(benchmark, before)):
+        consumer = model.player(f"consumer {i}")
+        x = consumer.variable("x", 2, lb=0, start=start)
+        consumer.maximize(np.log(tastes[i] @ x**power) / power)
+        consumer.constrain("budget", price * (x[0] - after[i, 0]) + x[1] <= after[i, 1])
+        bought += x[0]
+    model.pair(price, after[:, 0].sum() - bought)
+    assert model.solve().value(price) == pytest.approx(equilibrium(after))
