@@ -75,6 +75,11 @@ def test_the_interior_point_method(safeguard):
     assert sum(counts) <= most, counts
 
 
+def test_a_polished_point_that_barely_passes_is_improved():
+    for problem in linear_program(2, 3), linear_program(90, 3), linear_program(90):
+        assert solved(problem, "pd-ipm", "ldu").residuals.worst <= 1e-9
+
+
 def test_polishing_goes_on_among_few_changes():
     assert sum(solved(degenerate(seed), "pd-ipm").iterations for seed in (3, 55)) <= 25
 

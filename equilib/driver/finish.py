@@ -1,6 +1,6 @@
 """After the loop: polishing the last point, and reviewing an answer."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
 from equilib._support.arrays import Vector
@@ -8,7 +8,7 @@ from equilib._support.jit import clock
 from equilib.algorithms import Algorithm, Iterate, Need, Task
 from equilib.driver import messages
 from equilib.driver.infeasibility import CertificateSearch
-from equilib.driver.loop import Loop, validated
+from equilib.driver.loop import Loop, breakdowns_as_stops, validated
 from equilib.driver.monitor import Monitor
 from equilib.kkt import dependent_rows
 from equilib.kkt.conditioning import is_ill_conditioned
@@ -17,6 +17,7 @@ from equilib.status import Status, Stop
 from equilib.verdict.residuals import EXACT
 
 _WORTH_ROUNDING = 1e-4  # A point with a larger KKT error does not fail by noise alone.
+_MARGIN, _MORE_ITERATES = 10.0, 12  # Below tol; and enough for mu to fall to the next polish.
 _DRIFT = 1e-2  # Less than this, beside the multipliers, is not worth disturbing an answer for.
 
 
@@ -30,6 +31,8 @@ def finish(algorithm: Algorithm, task: Task, monitor: Monitor, loop: Loop, stop:
         return
     if not (monitor.is_solved and (loop.last.polished or monitor.best_residual <= EXACT)):
         polish(algorithm, task, monitor, z, loop.rest)
+    elif task.vi.is_affine and loop.last.mu > 0:
+        _widen_margin(algorithm, task, monitor, loop.rest)
     if loop.point is not None:
         _offer(task, monitor, z, loop.point)
 
@@ -46,6 +49,26 @@ def polish(
         if clock() > monitor.deadline:
             break
     return polished
+
+
+def _widen_margin(
+    algorithm: Algorithm, task: Task, monitor: Monitor, rest: Iterator[Iterate]
+) -> None:
+    """A polished point that barely passes is an ill-conditioned vertex, and still far from exact.
+
+    So an interior-point method may go on to its next polished points.
+    """
+    with suppress(Stop), breakdowns_as_stops(algorithm):
+        for _ in range(_MORE_ITERATES):
+            if (
+                monitor.best_residual <= max(task.tol / _MARGIN, EXACT)
+                or clock() > monitor.deadline
+            ):
+                return
+            if (iterate := next(rest, None)) is None:
+                return
+            if validated(iterate, algorithm, task).polished:
+                monitor.offer(assess(task.vi, iterate.z, task.tol))
 
 
 def review_answer(algorithm: Algorithm, task: Task, monitor: Monitor) -> None:
