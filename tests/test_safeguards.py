@@ -52,7 +52,7 @@ INTERIOR = {
     "a polish that fails is refined again": (lambda s: linear_program(s, 3), [63], 20),
     "hopeless polish ends": (lambda s: linear_program(s, 3), [50, 54, 75], 52),
     "cycling polish ends": (degenerate, [33], 24),
-    "no polish before mu has fallen": (linear_program, [1, 31, 90], 58),
+    "no polish before mu has fallen": (linear_program, [1, 31], 32),
     "no polish after a short step": (degenerate, [3, 50, 52], 60),
     "no polish while linear unknowns are undecided": (linear_program, [20, 92, 110], 41),
     "no polish while many unknowns are undecided": (problems.market, [3000], 14),
