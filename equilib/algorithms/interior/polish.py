@@ -1,4 +1,4 @@
-"""Polishing: guess which bounds are active, and solve the equations that remain.
+"""Polishing an affine problem: guess which bounds are active, and solve the equations that remain.
 
 A bound is taken to be active where z - T(z) lies beyond it. z is fixed there, and a Newton step
 solves T(z) = 0 for the rest. Repeated, this is the primal-dual active-set method (Hintermueller,
@@ -23,7 +23,7 @@ _PROXIMAL, _PROXIMAL_AFTER_STEPS, _LEAST_PROXIMAL = 1e-9, 1e-8, 1e-11
 _ACCURACY = 1e-4  # Enough to show the next guess. Only the last one is refined.
 _REFINEMENTS = 12  # Each must halve the step, and most gain several digits.
 _NOISE = 1e-12  # A bound or a sign violated by less than this does not change the guess.
-_EXACT, _ROUNDING, _CONVERGED = 1e-17, 1e-16, 1e-15  # Errors below, at and just above rounding.
+_EXACT, _ROUNDING = 1e-17, 1e-16  # Errors below and at rounding.
 _PROGRESS = 0.8  # A step must cut the number of changes to about this share.
 _FEW, _IDLE = 8, 2  # Among so few changes a rise says nothing, until it has come so often.
 _BLOWN_UP, _HARMLESS = 1e3, 1e-5  # An error grown by this factor, from at least this, is hopeless.
@@ -35,7 +35,7 @@ def polish(
     """Active-set steps from z and any first `guess`, while each changes fewer than the one before.
 
     Only points that improve on z, and may be solutions, are yielded. A verdict costs about as much
-    as an affine step, so a point whose guess still changes waits to see if a later one settles.
+    as a step, so a point whose guess still changes waits to see if a later one settles.
     """
     vi, newton, z = task.vi, task.newton, z.copy()
     sides: Indices = np.zeros(vi.size, np.int8)
@@ -49,7 +49,6 @@ def polish(
     for _ in range(max_steps):
         _fix_active(sides, vi.lower, vi.upper, z, diagonal)
         try:
-            vi.linearize(z)
             newton.factor(diagonal, proximal)
             z -= (step := newton.solve(vi.operator(z), _ACCURACY))
             value = vi.operator(z)
@@ -58,14 +57,14 @@ def polish(
                 _refine(task, z, value, norm_inf(step))
         except Stop:
             break
-        settled = changes == 0 and (vi.is_affine or error < _CONVERGED)
-        if settled or (error < least and (changes == 0 or error <= task.tol)):
-            waiting = Iterate(z.copy(), mu) if changes and vi.is_affine else None
-            if waiting is None:
-                yield Iterate(z, mu, polished=settled)
-        if settled and guess is not None:  # It has failed its verdict, or this would not run.
-            yield from _refine_again(task, z, diagonal, mu)
-        if settled or changes > max(_PROGRESS * fewest + 2, _FEW) or not error < hopeless:
+        if changes == 0:
+            yield Iterate(z, mu, polished=True)
+            if guess is not None:  # It has failed its verdict, or this would not run.
+                yield from _refine_again(task, z, diagonal, mu)
+            return
+        if error < least and error <= task.tol:
+            waiting = Iterate(z.copy(), mu)
+        if changes > max(_PROGRESS * fewest + 2, _FEW) or not error < hopeless:
             break
         idle = 0 if changes < fewest else idle + 1
         if idle == _IDLE and guess is not None:  # An interior step does more than a cycle.
