@@ -3,7 +3,7 @@
 Costs are those of one factorisation with its solves, in the nanoseconds of `elimination.costs`.
 """
 
-from functools import partial
+from functools import cache
 
 import numpy as np
 
@@ -47,7 +47,7 @@ def choose(matrix: KKTMatrix, is_linearized: bool = False) -> list[tuple[LinearS
         return [filled, pivoting]
     step = _GMRES_STEP * entries + _DENSE_PASS * n * border
     multigrid = (_COARSENING + _GMRES_STEP * border) * entries + _SOLVES * _STEPS * step
-    converges = partial(_multigrid_converges, matrix)
+    converges = cache(lambda: _multigrid_converges(matrix))
     plan = plan_for(matrix, lambda cost: _DISSECTION_GAIN * multigrid < cost and converges())
     direct, sparse = plan.split.cost, (by_default(LDU), "the system is sparse")
     if multigrid < direct and multigrid <= dense and converges():
