@@ -9,6 +9,7 @@ import numpy as np
 from equilib._support.arrays import Mask, Vector
 from equilib.kkt.box_vi import BoxVI
 from equilib.kkt.newton_system import FIXED, NewtonSystem
+from equilib.verdict.certificates import product_and_size
 
 _REGULARIZATION = 1e-8  # The root of rounding: as much of it is lost as is let through.
 _PASSES = 2  # One leaves as much as d of what is not in the null space; two, only rounding.
@@ -45,10 +46,9 @@ def with_least_multipliers(vi: BoxVI, newton: NewtonSystem, z: Vector) -> Vector
             v = rows * newton.solve_unrefined(newton.diagonal * rows * v)
         return v
 
-    entries, null = vi.matrix.entries, np.zeros(vi.matrix.size)
+    null = np.zeros(vi.matrix.size)
     null[: vi.size] = null_part(rows * probe(vi.size))
-    force = entries.times(null)
-    terms = entries._replace(values=abs(entries.values)).times(abs(null))
+    force, terms = product_and_size(vi.matrix.entries, null)
     movable = np.flatnonzero((vi.lower < vi.upper)[: vi.n])
     if not abs(force[movable]).sum() < _NULL * terms[movable].sum():
         return None

@@ -82,16 +82,14 @@ class _LDU(Factorization):
             raise np.linalg.LinAlgError("a pivot is zero or not finite")
 
     def solve(self, rhs: Vector, tolerance: float) -> Vector:
-        return self._solve(self._factors, contiguous(rhs))
+        return self._solve(self._factors, rhs)
 
     def solve_transposed(self, rhs: Vector, tolerance: float) -> Vector:
-        return flip(
-            self._solve(self._factors.transposed(), flip(contiguous(rhs), self._n)), self._n
-        )
+        return flip(self._solve(self._factors.transposed(), flip(rhs, self._n)), self._n)
 
     def _solve(self, factors: Factors, rhs: Vector) -> Vector:
         data = self._analysis.fronts, self._analysis.layout, factors, self._x
-        solution, (begin, end) = np.empty(len(rhs)), self._top
+        rhs, solution, (begin, end) = contiguous(rhs), np.empty(len(rhs)), self._top
         if self._subtrees:
             parallel_map(solves.forward, self._subtrees, *data, rhs, self._n)
         solves.forward(begin, end, *data, rhs, self._n)
